@@ -1,0 +1,8 @@
+//! A Gnutella servent.
+
+pub mod wire;
+
+#[doc(hidden)]
+pub mod link_id;
+#[doc(hidden)]
+pub mod tick;

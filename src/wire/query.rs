@@ -1,0 +1,54 @@
+//! Queries.
+
+use super::Extensions;
+use super::reader::{Malformed, Reader};
+
+/// The longest query payload that we answer or relay.
+pub const MAX_QUERY: usize = 1024;
+
+/// A query's payload.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Query<'a> {
+    pub flags: u16,
+    /// Meant to be UTF-8, but old servents send other encodings.
+    pub text: &'a [u8],
+    pub extensions: Extensions<'a>,
+}
+
+impl<'a> Query<'a> {
+    /// The field holds flags, not a minimum speed. gtk-gnutella drops a query without it.
+    pub const HAS_FLAGS: u16 = 0x8000;
+    /// The sender cannot accept connections.
+    pub const FIREWALLED: u16 = 0x4000;
+    /// The leaf will say how many results it kept.
+    pub const LEAF_GUIDED: u16 = 0x1000;
+
+    /// A query for `text`, which must hold no NUL.
+    pub fn new(text: &'a str) -> Query<'a> {
+        Query { flags: Self::HAS_FLAGS, text: text.as_bytes(), extensions: Extensions::default() }
+    }
+
+    /// A query for the file with this URN, as [`Sha1Urn::to_ascii`](super::Sha1Urn::to_ascii) gives it.
+    pub fn by_hash(urn: &'a [u8; 41]) -> Query<'a> {
+        Query { extensions: Extensions(urn), ..Query::new("\\") }
+    }
+
+    #[inline]
+    pub fn parse(payload: &'a [u8]) -> Result<Query<'a>, Malformed> {
+        let mut reader = Reader::new(payload, "query");
+        let flags = u16::from_be_bytes(reader.array()?);
+        let text = reader.until_nul()?;
+        Ok(Query { flags, text, extensions: Extensions(reader.rest) })
+    }
+
+    pub fn has_flag(&self, flag: u16) -> bool {
+        self.flags & Self::HAS_FLAGS != 0 && self.flags & flag != 0
+    }
+
+    pub fn write(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(&self.flags.to_be_bytes());
+        out.extend_from_slice(self.text);
+        out.push(0);
+        out.extend_from_slice(self.extensions.0);
+    }
+}
