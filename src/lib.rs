@@ -5,4 +5,6 @@ pub mod wire;
 #[doc(hidden)]
 pub mod link_id;
 #[doc(hidden)]
+pub mod overlay;
+#[doc(hidden)]
 pub mod tick;

@@ -1,0 +1,5 @@
+//! Which links exist.
+
+mod blocklist;
+
+pub use blocklist::{BadLine, Blocklist};
