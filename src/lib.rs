@@ -3,6 +3,8 @@
 pub mod wire;
 
 #[doc(hidden)]
+pub mod catalog;
+#[doc(hidden)]
 pub mod link_id;
 #[doc(hidden)]
 pub mod overlay;

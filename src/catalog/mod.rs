@@ -1,0 +1,207 @@
+//! What we share, as an index in memory that answers queries.
+
+mod index;
+mod table;
+mod terms;
+
+use std::ops::Range;
+
+use self::index::Index;
+use crate::wire::qrp::Table;
+use crate::wire::{FileRecord, Sha1Urn};
+
+/// The shared files at one moment. It never changes: a new one is built off the workers.
+#[derive(Debug)]
+pub struct Catalog {
+    /// In the order of their hashes, so that copies of one file are neighbours.
+    entries: Vec<Entry>,
+    names: String,
+    index: Index,
+    table: Table,
+    bytes: u64,
+}
+
+#[derive(Debug)]
+struct Entry {
+    urn: Sha1Urn,
+    index: u32,
+    size: u64,
+    name: Range<usize>,
+}
+
+impl Default for Catalog {
+    fn default() -> Catalog {
+        Catalog::new([])
+    }
+}
+
+impl Catalog {
+    /// Indexes `files`, whose indices must differ.
+    pub fn new<'a>(files: impl IntoIterator<Item = FileRecord<'a>>) -> Catalog {
+        let mut files: Vec<_> = files.into_iter().collect();
+        files.sort_unstable_by_key(|file| (file.urn, file.index));
+
+        let mut names = String::with_capacity(files.iter().map(|file| file.name.len()).sum());
+        let entries = files.iter().map(|&FileRecord { index, size, name, urn }| {
+            names.push_str(name);
+            Entry { urn, index, size, name: names.len() - name.len()..names.len() }
+        });
+        Catalog {
+            entries: entries.collect(),
+            names,
+            index: Index::new(files.iter().map(|file| file.name)),
+            table: table::build(&files),
+            bytes: files.iter().fold(0, |sum, file| sum.saturating_add(file.size)),
+        }
+    }
+
+    /// Calls `each` with the file that has `urn`, or else with up to `limit` files whose names have
+    /// all of `words`, which come from [`fold`](crate::wire::words::fold). No hash is given twice,
+    /// nothing is allocated, and the work is bounded whatever the query.
+    pub fn answer<'a>(
+        &'a self,
+        words: &str,
+        urn: Option<Sha1Urn>,
+        limit: usize,
+        each: impl FnMut(FileRecord<'a>),
+    ) {
+        match urn.and_then(|urn| self.by_urn(urn)) {
+            Some(file) => std::iter::once(file).take(limit).for_each(each),
+            None => self.distinct(self.index.matches(words)).take(limit).for_each(each),
+        }
+    }
+
+    /// Every file, copies of one content only once.
+    pub fn records(&self) -> impl Iterator<Item = FileRecord<'_>> {
+        self.distinct(0..self.entries.len())
+    }
+
+    /// Our words, their prefixes and our URNs, for query routing.
+    pub fn table(&self) -> &Table {
+        &self.table
+    }
+
+    pub fn files(&self) -> u32 {
+        self.entries.len().try_into().unwrap_or(u32::MAX)
+    }
+
+    pub fn kibibytes(&self) -> u32 {
+        (self.bytes / 1024).try_into().unwrap_or(u32::MAX)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    fn by_urn(&self, urn: Sha1Urn) -> Option<FileRecord<'_>> {
+        let first = self.entries.get(self.entries.partition_point(|entry| entry.urn < urn))?;
+        (first.urn == urn).then(|| self.record(first))
+    }
+
+    /// The records at `positions`, which ascend. gtk-gnutella takes a repeated hash for spam.
+    fn distinct(&self, positions: impl Iterator<Item = usize>) -> impl Iterator<Item = FileRecord<'_>> {
+        let mut last = None;
+        positions
+            .map(|position| &self.entries[position])
+            .filter(move |entry| last.replace(entry.urn) != Some(entry.urn))
+            .map(|entry| self.record(entry))
+    }
+
+    fn record(&self, entry: &Entry) -> FileRecord<'_> {
+        let name = &self.names[entry.name.clone()];
+        FileRecord { index: entry.index, size: entry.size, name, urn: entry.urn }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::qrp::WordHash;
+    use crate::wire::words::{fold, with_prefixes};
+
+    fn file(index: u32, name: &str) -> FileRecord<'_> {
+        let mut urn = Sha1Urn([0; 20]);
+        urn.0[..4].copy_from_slice(&index.to_be_bytes());
+        FileRecord { index, size: 1536, name, urn }
+    }
+
+    fn catalog(names: &[impl AsRef<str>]) -> Catalog {
+        Catalog::new((0..).zip(names).map(|(index, name)| file(index, name.as_ref())))
+    }
+
+    fn folded(text: &str) -> String {
+        let mut words = String::new();
+        fold(text.as_bytes(), &mut words);
+        words
+    }
+
+    fn find(catalog: &Catalog, text: &str) -> Vec<u32> {
+        let mut found = Vec::new();
+        catalog.answer(&folded(text), None, 100, |file| found.push(file.index));
+        found
+    }
+
+    #[test]
+    fn every_word_must_match_whatever_its_case_or_accents() {
+        let catalog = catalog(&["Grüße aus Köln.ogg", "Köln by night.png", "Северное сияние.jpg"]);
+        assert_eq!(find(&catalog, "KOLN grüße"), [0]);
+        assert_eq!(find(&catalog, "köln köln"), [0, 1]);
+        assert_eq!(find(&catalog, "СЕВЕРН"), [2]);
+        for miss in ["koln jpg", "kol", "oln", "", "?!"] {
+            assert_eq!(find(&catalog, miss), [], "{miss}");
+        }
+        assert_eq!((catalog.files(), catalog.kibibytes()), (3, 4));
+    }
+
+    #[test]
+    fn a_part_of_a_name_without_spaces_is_found_and_routed() {
+        let catalog = catalog(&["東京タワーの夜景2020.jpg", "京都の朝.jpg", "เพลงไทยเดิม.mp3"]);
+        for (text, expected) in
+            [("タワー", &[0][..]), ("京", &[0, 1]), ("夜景2020", &[0]), ("2020", &[0]), ("ไทย", &[2])]
+        {
+            assert_eq!(find(&catalog, text), expected, "{text}");
+            assert!(catalog.table().contains(WordHash::of(&folded(text))), "{text}");
+        }
+        assert_eq!(find(&catalog, "京東"), []);
+    }
+
+    #[test]
+    fn copies_are_found_by_either_name_but_given_once() {
+        let first = file(1, "dawn one");
+        let catalog =
+            Catalog::new([first, file(2, "dawn two"), FileRecord { index: 3, name: "dawn copy", ..first }]);
+        assert_eq!(find(&catalog, "dawn"), [1, 2]);
+        assert_eq!(find(&catalog, "copy"), [3]);
+        assert_eq!(catalog.records().count(), 2);
+    }
+
+    #[test]
+    fn a_hash_is_found_and_routed() {
+        let catalog = catalog(&["one", "two"]);
+        let mut found = Vec::new();
+        for index in [1, 9] {
+            catalog.answer("", Some(file(index, "").urn), 10, |file| found.push(file.name));
+        }
+        assert_eq!(found, ["two"]);
+        assert!(catalog.table().contains(WordHash::of_urn(file(1, "").urn)));
+        assert_eq!(Catalog::default().table().set_count(), 0);
+    }
+
+    #[test]
+    fn answers_agree_with_reading_every_name() {
+        let mut rng = fastrand::Rng::with_seed(7);
+        let vocabulary = ["harbour", "harb", "dawn", "dawning", "sea", "x", "lighthouses", "lighth"];
+        let mut phrase = |most| {
+            let words: Vec<_> = (0..rng.usize(1..=most)).filter_map(|_| rng.choice(vocabulary)).collect();
+            words.join(" ")
+        };
+        let names: Vec<_> = (0..500).map(|_| phrase(5)).collect();
+        let catalog = catalog(&names);
+        for query in (0..200).map(|_| phrase(4)) {
+            let has = |name: &str, word| name.split(' ').flat_map(with_prefixes).any(|term| term == word);
+            let matching = (0..).zip(&names).filter(|(_, name)| query.split(' ').all(|word| has(name, word)));
+            let expected: Vec<u32> = matching.map(|(index, _)| index).take(100).collect();
+            assert_eq!(find(&catalog, &query), expected, "{query}");
+        }
+    }
+}

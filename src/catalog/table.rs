@@ -1,0 +1,48 @@
+//! The query-routing table that draws queries to our files.
+
+use super::terms::{is_unspaced, runs, windows};
+use crate::wire::FileRecord;
+use crate::wire::qrp::{TABLE_BITS, Table, WordHash};
+use crate::wire::words::{fold, with_prefixes};
+
+const MIN_BITS: u8 = 16;
+/// A table that is this sparse lets few queries through by chance.
+const SLOTS_PER_WORD: usize = 64;
+/// Ultrapeers look a query's word up whole, so the parts of a word without spaces are entered too:
+/// up to this many characters, the shortest first, until a quarter of the largest table is taken.
+const LONGEST_PART: usize = 12;
+const MAX_WITH_PARTS: usize = 1 << 19;
+
+pub fn build(files: &[FileRecord<'_>]) -> Table {
+    if files.is_empty() {
+        return Table::new(*TABLE_BITS.start());
+    }
+    let mut finest = Table::new(*TABLE_BITS.end());
+    let mut unspaced = Vec::new();
+    let mut words = String::new();
+    for file in files {
+        finest.insert(WordHash::of_urn(file.urn));
+        fold(file.name.as_bytes(), &mut words);
+        for word in words.split(' ') {
+            with_prefixes(word).for_each(|term| finest.insert(WordHash::of(term)));
+            if word.contains(is_unspaced) {
+                runs(word).flat_map(with_prefixes).for_each(|term| finest.insert(WordHash::of(term)));
+                unspaced.push(word.to_owned());
+            }
+        }
+    }
+    for len in 1..=LONGEST_PART {
+        if unspaced.is_empty() || finest.set_count() > MAX_WITH_PARTS {
+            break;
+        }
+        unspaced
+            .iter()
+            .flat_map(|word| windows(word, len))
+            .for_each(|part| finest.insert(WordHash::of(part)));
+    }
+
+    let bits = (finest.set_count() * SLOTS_PER_WORD).next_power_of_two().ilog2() as u8;
+    let mut table = Table::new(bits.clamp(MIN_BITS, finest.bits()));
+    table.merge(&finest);
+    table
+}
