@@ -1,0 +1,4 @@
+//! The real binary on loopback, seen from its neighbours.
+
+#[path = "../support/mod.rs"]
+pub mod support;
