@@ -9,4 +9,6 @@ pub mod link_id;
 #[doc(hidden)]
 pub mod overlay;
 #[doc(hidden)]
+pub mod route;
+#[doc(hidden)]
 pub mod tick;

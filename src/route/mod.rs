@@ -1,0 +1,3 @@
+//! Who gets a message.
+
+pub mod walk;
