@@ -11,4 +11,10 @@ pub mod overlay;
 #[doc(hidden)]
 pub mod route;
 #[doc(hidden)]
+pub mod state;
+#[doc(hidden)]
+pub mod text;
+#[doc(hidden)]
 pub mod tick;
+#[doc(hidden)]
+pub mod units;

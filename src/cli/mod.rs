@@ -1,0 +1,77 @@
+//! The commands, and what they have in common: the log and how they end.
+
+mod status;
+
+use std::error::Error;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use argh::FromArgs;
+use filbert::text::printable;
+use log::{Level, LevelFilter};
+
+type Outcome = Result<(), Box<dyn Error>>;
+
+/// A fast, fair Gnutella servent.
+#[derive(FromArgs)]
+#[argh(help_triggers("-h", "--help", "help"))]
+struct Filbert {
+    /// print the version
+    #[argh(switch, short = 'V')]
+    version: bool,
+    #[argh(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(FromArgs)]
+#[argh(subcommand)]
+enum Command {
+    Status(status::Status),
+}
+
+impl Command {
+    fn run(self) -> Outcome {
+        start_log(LevelFilter::Warn);
+        match self {
+            Command::Status(command) => command.run(),
+        }
+    }
+}
+
+pub fn main() -> ExitCode {
+    let Err(error) = dispatch() else { return ExitCode::SUCCESS };
+    // The reader of our output, such as `head`, has seen enough.
+    if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    eprintln!("filbert: {}", printable(&error.to_string()));
+    ExitCode::FAILURE
+}
+
+fn dispatch() -> Outcome {
+    let args: Result<Vec<_>, _> = std::env::args_os().skip(1).map(|arg| arg.into_string()).collect();
+    let args = args.map_err(|arg| format!("{arg:?} is not UTF-8"))?;
+    let args: Vec<_> = args.iter().map(String::as_str).collect();
+    let output = match Filbert::from_args(&["filbert"], if args.is_empty() { &["--help"] } else { &args }) {
+        Ok(Filbert { version: false, command: Some(command) }) => return command.run(),
+        Ok(_) => format!("filbert {}", env!("CARGO_PKG_VERSION")),
+        Err(help) if help.status.is_ok() => help.output,
+        Err(wrong) => return Err(wrong.output.split_whitespace().collect::<Vec<_>>().join(" ").into()),
+    };
+    Ok(writeln!(io::stdout(), "{}", output.trim_end())?)
+}
+
+/// Logs to stderr, one line a record whatever a peer has put in it. `RUST_LOG` overrides `level`.
+fn start_log(level: LevelFilter) {
+    let mut logger = env_logger::Builder::new();
+    logger.filter_level(level).parse_default_env().format(|out, record| {
+        let text = printable(&record.args().to_string());
+        let label = match record.level() {
+            Level::Error => "error: ",
+            Level::Warn => "warning: ",
+            _ => "",
+        };
+        writeln!(out, "{} {label}{text}", out.timestamp_seconds())
+    });
+    logger.init();
+}
