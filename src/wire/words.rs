@@ -1,6 +1,11 @@
 //! Text as the network compares it: words without case or accents.
+//!
+//! A query reaches a leaf only if both ends cut and fold it alike, so the rules here are those of
+//! gtk-gnutella, odd as some of them are.
 
-use unicode_normalization::char::{decompose_compatible, is_combining_mark};
+use unicode_blocks::{HANGUL_JAMO, HANGUL_SYLLABLES, find_unicode_block};
+use unicode_normalization::char::{canonical_combining_class, compose, decompose_compatible};
+use unicode_properties::{GeneralCategory, UnicodeGeneralCategory};
 
 /// Shorter words, in bytes, are not looked up in query-routing tables.
 pub const MIN_ROUTED_WORD: usize = 3;
@@ -18,10 +23,9 @@ pub fn fold(text: &[u8], out: &mut String) {
     for chunk in text.utf8_chunks() {
         for c in chunk.valid().chars() {
             match c {
-                'a'..='z' | '0'..='9' => out.push(c),
-                'A'..='Z' => out.push(c.to_ascii_lowercase()),
+                'a'..='z' | 'A'..='Z' | '0'..='9' => push_letter(c.to_ascii_lowercase(), out),
                 '\0'..='\x7F' => end_word(out),
-                _ => decompose_compatible(c, |part| part.to_lowercase().for_each(|c| push_folded(c, out))),
+                _ => c.to_lowercase().for_each(|c| decompose_compatible(c, |part| push_folded(part, out))),
             }
         }
         end_word(out);
@@ -30,16 +34,45 @@ pub fn fold(text: &[u8], out: &mut String) {
 }
 
 fn push_folded(c: char, out: &mut String) {
-    match c {
+    use GeneralCategory::{DecimalNumber, LowercaseLetter, ModifierLetter, NonspacingMark, OtherLetter};
+
+    match (c, c.general_category()) {
         // Where case folding differs from lower-casing.
-        'ß' => out.push_str("ss"),
-        'ς' => out.push('σ'),
-        // The voicing marks of kana make other letters, not accented ones.
-        '\u{3099}' | '\u{309A}' => out.push(c),
-        _ if is_combining_mark(c) => {}
-        _ if c.is_alphanumeric() => out.push(c),
+        ('ß', _) => "ss".chars().for_each(|c| push_letter(c, out)),
+        ('\u{345}', _) => push_letter('ι', out),
+        (_, NonspacingMark) if is_accent(c) => {}
+        (_, NonspacingMark | LowercaseLetter | ModifierLetter | OtherLetter | DecimalNumber) => {
+            // Hangul syllables and voiced kana are put together again.
+            match out.chars().next_back().and_then(|last| compose(last, c)) {
+                Some(whole) => {
+                    out.pop();
+                    out.push(whole);
+                }
+                None => push_letter(c, out),
+            }
+        }
         _ => end_word(out),
     }
+}
+
+/// Nuktas, kana voicing marks, viramas and the vowels of Lao and Tibetan are spelling, not accents.
+fn is_accent(mark: char) -> bool {
+    const MALAYALAM_AND_KHMER_VIRAMAS: [char; 2] = ['\u{D4D}', '\u{17D2}'];
+    !matches!(canonical_combining_class(mark), 7..=9 | 118 | 129..=132)
+        || MALAYALAM_AND_KHMER_VIRAMAS.contains(&mark)
+}
+
+/// A change of Unicode block starts a new word, which finds words in scripts that have no spaces.
+#[inline]
+fn push_letter(c: char, out: &mut String) {
+    // Jamo are about to become a syllable.
+    let block =
+        |c| find_unicode_block(c).map(|block| if block == HANGUL_JAMO { HANGUL_SYLLABLES } else { block });
+    let differs = |last: char| !(last.is_ascii() && c.is_ascii()) && block(last) != block(c);
+    if out.chars().next_back().is_some_and(differs) {
+        end_word(out);
+    }
+    out.push(c);
 }
 
 fn end_word(out: &mut String) {
