@@ -1,0 +1,127 @@
+//! Streams recorded from other servents. They are not part of the repository: put them in
+//! `../shared/captures/`, or name their folder in `FILBERT_CAPTURES`, and run with `--ignored`.
+
+pub mod support;
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use filbert::wire::handshake::{Block, StartLine, block_len};
+use filbert::wire::qrp::{Progress, Receiver, WordHash};
+use filbert::wire::vendor::{self, Vendor};
+use filbert::wire::{Bye, Framer, Hit, Kind, Pong, Query};
+use support::Message;
+
+const FILES: [(&str, u64, &str); 3] = [
+    ("Grüße aus Köln.txt", 1200, "urn:sha1:DG7CXWFVBP2SEAJF7E43M5JTIDF6U3RV"),
+    ("Harbour Dawn field recording.ogg", 300_000, "urn:sha1:ZC5SSV3F7ID5PVELESIVHBOQBB6WZK4Y"),
+    ("quarterly_report-2024 (final).pdf", 70_000, "urn:sha1:UIDVOTJF3MSUROLFQKDVYDGWYJE3YEGE"),
+];
+
+struct Capture {
+    blocks: Vec<Block>,
+    messages: Vec<Message>,
+}
+
+impl Capture {
+    fn read(name: &str) -> Capture {
+        let beside = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/captures");
+        let path = std::env::var_os("FILBERT_CAPTURES").map_or_else(beside, PathBuf::from).join(name);
+        let bytes = std::fs::read(&path).unwrap_or_else(|error| panic!("{}: {error}", path.display()));
+
+        let (mut rest, mut blocks) = (&bytes[..], Vec::new());
+        while rest.starts_with(b"GNUTELLA") {
+            blocks.push(Block::parse(rest.split_off(..block_len(rest, 0).unwrap()).unwrap()));
+        }
+        assert!(blocks.last().unwrap().lists("Content-Encoding", "deflate"));
+        let mut inflater = flate2::write::ZlibDecoder::new(Vec::new());
+        inflater.write_all(rest).and_then(|()| inflater.flush()).unwrap();
+
+        let mut messages: Vec<Message> = Vec::new();
+        Framer::default().feed(inflater.get_ref(), |frame| messages.push(frame.into())).unwrap();
+        assert_eq!(&Vec::from_iter(messages.iter().flat_map(Message::to_bytes)), inflater.get_ref());
+        Capture { blocks, messages }
+    }
+
+    fn payloads(&self, kind: Kind) -> impl Iterator<Item = &[u8]> {
+        self.messages.iter().filter(move |message| message.kind == kind).map(|message| &message.payload[..])
+    }
+
+    fn check_handshake(&self, agent: &str, ultrapeer: bool, blocks: usize) {
+        let first = &self.blocks[0];
+        assert_eq!(self.blocks.len(), blocks);
+        assert_eq!(first.start == StartLine::Connect, blocks == 2);
+        assert!(matches!(self.blocks[blocks - 1].start, StartLine::Status(200, _)));
+        assert!(first.get("User-Agent").unwrap().contains(agent), "{first:?}");
+        assert_eq!(first.flag("X-Ultrapeer"), Some(ultrapeer));
+    }
+
+    /// Checks the opening, and the three hits and the Bye with which every capture ends.
+    fn check_messages(&self, opening: &[Kind]) {
+        let kinds = Vec::from_iter(self.messages.iter().map(|message| message.kind));
+        assert_eq!(kinds, [opening, &[Kind::HIT; 3], &[Kind::BYE]].concat());
+        assert!(self.payloads(Kind::PONG).all(|pong| Pong::parse(pong).unwrap().addr.ip().is_loopback()));
+        assert!(self.payloads(Kind::BYE).all(|bye| Bye::parse(bye).unwrap().code.0 == 200));
+
+        let records = self.payloads(Kind::HIT).flat_map(|hit| Hit::parse(hit).unwrap().records());
+        let mut files = Vec::from_iter(records.map(|record| {
+            (str::from_utf8(record.name).unwrap(), record.size(), record.extensions.sha1().unwrap())
+        }));
+        files.sort();
+        assert_eq!(files, FILES.map(|(name, size, urn)| (name, size, urn.parse().unwrap())));
+    }
+
+    fn check_table(&self, slots: usize, entry_bits: u8, set: usize, own_words: &[&str]) {
+        let mut receiver = Receiver::default();
+        let progress =
+            Vec::from_iter(self.payloads(Kind::QRP).map(|payload| receiver.apply(payload).unwrap()));
+        assert_eq!(progress, [Progress::Reset, Progress::Complete]);
+        assert_eq!(self.payloads(Kind::QRP).last().unwrap()[4], entry_bits);
+
+        let table = receiver.table().unwrap();
+        assert_eq!((table.slot_count(), table.set_count()), (slots, set));
+        for word in ["harbour", "harbo", "koln", "quarterly", "2024"].iter().chain(own_words) {
+            assert!(table.contains(WordHash::of(word)), "{word}");
+        }
+        for word in ["zebra", "köln"] {
+            assert!(!table.contains(WordHash::of(word)), "{word}");
+        }
+    }
+
+    fn check_gtk_gnutella(&self) {
+        self.check_table(16_384, 4, 44, &["grusse", "северное"]);
+        let vendor =
+            Vec::from_iter(self.payloads(Kind::VENDOR).filter_map(|payload| Vendor::parse(payload).unwrap()));
+        assert!(matches!(vendor[..], [Vendor::Supported(list)] if list.contains(vendor::HOPS_FLOW)));
+    }
+}
+
+#[test]
+#[ignore = "needs the recorded streams"]
+fn gtk_gnutella_as_a_leaf() {
+    let capture = Capture::read("gtk-gnutella-leaf.bin");
+    capture.check_handshake("gtk-gnutella/1.2.3", false, 2);
+    capture.check_messages(&[Kind::QRP, Kind::QRP, Kind::PING, Kind::VENDOR, Kind::VENDOR, Kind::PONG]);
+    capture.check_gtk_gnutella();
+}
+
+#[test]
+#[ignore = "needs the recorded streams"]
+fn gtk_gnutella_as_an_ultrapeer() {
+    let capture = Capture::read("gtk-gnutella-ultrapeer.bin");
+    capture.check_handshake("gtk-gnutella/1.2.3", true, 1);
+    capture.check_messages(&[Kind::QRP, Kind::QRP, Kind::VENDOR, Kind::VENDOR, Kind::PONG]);
+    capture.check_gtk_gnutella();
+}
+
+#[test]
+#[ignore = "needs the recorded streams"]
+fn gnutellabun_as_a_leaf() {
+    let capture = Capture::read("gnutellabun-leaf.bin");
+    capture.check_handshake("GnutellaBun", false, 2);
+    capture.check_messages(&[Kind::PONG, Kind::PING, Kind::QRP, Kind::QRP, Kind::QUERY]);
+    capture.check_table(65_536, 1, 31, &["gru"]);
+    assert!(
+        capture.payloads(Kind::QUERY).all(|query| Query::parse(query).unwrap().text == b"winter sketches")
+    );
+}
