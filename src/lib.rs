@@ -11,6 +11,8 @@ pub mod overlay;
 #[doc(hidden)]
 pub mod route;
 #[doc(hidden)]
+pub mod share;
+#[doc(hidden)]
 pub mod state;
 #[doc(hidden)]
 pub mod text;

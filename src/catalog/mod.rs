@@ -148,7 +148,7 @@ mod tests {
         assert_eq!(find(&catalog, "köln köln"), [0, 1]);
         assert_eq!(find(&catalog, "СЕВЕРН"), [2]);
         for miss in ["koln jpg", "kol", "oln", "", "?!"] {
-            assert_eq!(find(&catalog, miss), [], "{miss}");
+            assert_eq!(find(&catalog, miss), [0; 0], "{miss}");
         }
         assert_eq!((catalog.files(), catalog.kibibytes()), (3, 4));
     }
@@ -162,7 +162,7 @@ mod tests {
             assert_eq!(find(&catalog, text), expected, "{text}");
             assert!(catalog.table().contains(WordHash::of(&folded(text))), "{text}");
         }
-        assert_eq!(find(&catalog, "京東"), []);
+        assert_eq!(find(&catalog, "京東"), [0; 0]);
     }
 
     #[test]

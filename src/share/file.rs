@@ -1,0 +1,91 @@
+//! A shared file, and how we know that it still is what was hashed.
+
+use std::fs::{File, Metadata};
+use std::io;
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
+
+use crate::wire::{FileRecord, Sha1Urn};
+
+/// File times come from a clock that ticks more often than this.
+const CLOCK_TICK: Duration = Duration::from_millis(20);
+
+/// Differs once a file has been written or replaced, even if its modification time was put back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stamp {
+    pub size: u64,
+    inode: u64,
+    modified: (i64, i64),
+    changed: (i64, i64),
+}
+
+impl Stamp {
+    pub fn of(metadata: &Metadata) -> Stamp {
+        Stamp {
+            size: metadata.len(),
+            inode: metadata.ino(),
+            modified: (metadata.mtime(), metadata.mtime_nsec()),
+            changed: (metadata.ctime(), metadata.ctime_nsec()),
+        }
+    }
+
+    /// How long a further write might still leave the same stamp.
+    pub fn unsettled_for(&self) -> Duration {
+        let changed = UNIX_EPOCH + Duration::new(self.changed.0.max(0) as u64, self.changed.1 as u32);
+        changed.elapsed().map_or(Duration::ZERO, |age| CLOCK_TICK.saturating_sub(age))
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct SharedFile {
+    pub index: u32,
+    pub urn: Sha1Urn,
+    pub stamp: Stamp,
+    pub path: PathBuf,
+}
+
+impl SharedFile {
+    pub fn name(&self) -> &str {
+        self.path.file_name().and_then(|name| name.to_str()).unwrap_or_default()
+    }
+
+    pub fn record(&self) -> FileRecord<'_> {
+        FileRecord { index: self.index, size: self.stamp.size, name: self.name(), urn: self.urn }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ReadError {
+    #[error("the file has changed")]
+    Changed,
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+/// An open file that yields bytes only while it has the stamp that it was opened with.
+pub struct Unchanged {
+    file: File,
+    stamp: Stamp,
+}
+
+impl Unchanged {
+    pub fn open(path: &Path, stamp: Stamp) -> Result<Unchanged, ReadError> {
+        // Opening would block if a FIFO had taken the file's place.
+        let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
+        let opened = Unchanged { file, stamp };
+        opened.check().map(|()| opened)
+    }
+
+    pub fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<(), ReadError> {
+        let read = self.file.read_exact_at(buffer, offset);
+        self.check()?;
+        Ok(read?)
+    }
+
+    fn check(&self) -> Result<(), ReadError> {
+        if Stamp::of(&self.file.metadata()?) == self.stamp { Ok(()) } else { Err(ReadError::Changed) }
+    }
+}
