@@ -1,0 +1,274 @@
+//! The command line, and what is wrong with it.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use argh::FromArgs;
+use filbert::wire::{HEADER_LEN, MAX_QUERY};
+
+use crate::Result;
+use crate::process::Process;
+use crate::relay::Subject;
+use crate::stamp::Stamp;
+
+/// The least has room for three words, without which a text would repeat.
+pub const QUERY_SIZES: RangeInclusive<usize> = 48..=HEADER_LEN + MAX_QUERY;
+pub const HIT_SIZES: RangeInclusive<usize> = 120..=2_500;
+
+/// Puts a Gnutella relay under load and checks every delivery. With no --target it starts a Filbert
+/// of its own on loopback.
+#[derive(Clone, Debug, FromArgs)]
+#[argh(
+    help_triggers("-h", "--help", "help"),
+    example = "{command_name} --rate 500k --compare\n{command_name} --scenario all\n\
+               {command_name} --target 127.0.0.1:6346 --pid 1234 --find-max",
+    error_code(1, "a condition did not hold"),
+    error_code(2, "the run could not be made")
+)]
+pub struct Args {
+    /// ultrapeer links (default 32)
+    #[argh(option, default = "32")]
+    pub links: usize,
+    /// distinct queries a second over all links, such as 2000 or 500k (default 100k)
+    #[argh(option, from_str_fn(parse_rate))]
+    pub rate: Option<f64>,
+    /// how long to send, such as 10, 500ms or 10m (default 10 s)
+    #[argh(option, from_str_fn(parse_duration))]
+    pub duration: Option<Duration>,
+    /// bytes in a query with its header, or a range such as 48-256 (default 64)
+    #[argh(option, default = "64..=64", from_str_fn(parse_sizes))]
+    pub size: RangeInclusive<usize>,
+    /// one query in this many is answered; 0 for none (default 64)
+    #[argh(option, default = "64")]
+    pub hit_every: u64,
+    /// bytes in a hit with its header (default 160)
+    #[argh(option, default = "crate::plan::Answer::USUAL_SIZE")]
+    pub hit_size: usize,
+    /// share of arriving queries that are duplicates, such as 0.75 or 75%; they come on top of --rate
+    #[argh(option, default = "0.0", from_str_fn(parse_share))]
+    pub duplicates: f64,
+    /// decides sizes, senders and answerers (default 1)
+    #[argh(option, default = "1")]
+    pub seed: u64,
+    /// leaves to add, each with a table of 65,536 slots
+    #[argh(option, default = "0")]
+    pub leaves: usize,
+    /// further queries a second that match one leaf each; 0 for none (default 100)
+    #[argh(option, default = "100")]
+    pub leaf_rate: u32,
+    /// offer deflate on every link
+    #[argh(switch)]
+    pub compress: bool,
+    /// offer BONCHI on every ultrapeer link
+    #[argh(switch)]
+    pub bonchi: bool,
+    /// further links that hang up and call again, this many times a second in all
+    #[argh(option, from_str_fn(parse_rate))]
+    pub churn: Option<f64>,
+
+    /// a servent to load in place of our own, as HOST:PORT; may be repeated with --compare
+    #[argh(option)]
+    pub target: Vec<String>,
+    /// the process of each --target, for its CPU and memory
+    #[argh(option)]
+    pub pid: Vec<u32>,
+    /// allow a --target that isn't loopback; load only what is yours
+    #[argh(switch)]
+    pub allow_remote: bool,
+    /// load the baseline, a relay that only frames, steps TTL and copies
+    #[argh(switch)]
+    pub blind: bool,
+    /// worker threads of our own relay (default 1)
+    #[argh(option, default = "1")]
+    pub workers: usize,
+    /// don't keep the generator and our own relay on different cores
+    #[argh(switch)]
+    pub no_pin: bool,
+
+    /// run a flow-control scenario, or all of them with "all"; "list" names them
+    #[argh(option)]
+    pub scenario: Vec<String>,
+    /// run with churn (default 10 min at 10k), and check that memory and descriptors level off
+    #[argh(switch)]
+    pub soak: bool,
+    /// find the highest rate without loss, starting from --rate (default 3 s a try)
+    #[argh(switch)]
+    pub find_max: bool,
+    /// find that rate, then offer twice as much
+    #[argh(switch)]
+    pub overload: bool,
+    /// load our own relay, the baseline and each --target in turns
+    #[argh(switch)]
+    pub compare: bool,
+    /// turns that each relay gets with --compare (default 3)
+    #[argh(option, default = "3")]
+    pub rounds: usize,
+    /// draw the comparison in this SVG file
+    #[argh(option)]
+    pub svg: Option<PathBuf>,
+    /// print JSON in place of tables
+    #[argh(switch)]
+    pub json: bool,
+    /// print the version
+    #[argh(switch)]
+    pub version: bool,
+}
+
+impl Args {
+    pub fn rate(&self) -> f64 {
+        self.rate.unwrap_or(if self.soak { 10_000.0 } else { 100_000.0 })
+    }
+
+    pub fn duration(&self) -> Duration {
+        let searching = self.find_max || self.overload;
+        self.duration.unwrap_or(Duration::from_secs(match () {
+            _ if self.soak => 600,
+            _ if searching => 3,
+            _ => 10,
+        }))
+    }
+
+    /// How many duplicates a query has, on average.
+    pub fn copies(&self) -> f64 {
+        // Rounded, or a share of 0.9 would give 9.000000000000002.
+        (self.duplicates / (1.0 - self.duplicates) * 1e6).round() / 1e6
+    }
+
+    pub fn validate(&self) -> Result<()> {
+        within("--links", self.links, 2..=Stamp::MAX_SENDERS)?;
+        within("--leaves", self.leaves, 0..=100_000)?;
+        within("--size", *self.size.start(), QUERY_SIZES)?;
+        within("--size", *self.size.end(), *self.size.start()..=*QUERY_SIZES.end())?;
+        within("--hit-size", self.hit_size, HIT_SIZES)?;
+        within("--workers", self.workers, 1..=256)?;
+        within("--rounds", self.rounds, 1..=1_000)?;
+        within("--leaf-rate", self.leaf_rate as usize, 0..=1_000_000)?;
+
+        let copies = self.copies().ceil() as usize;
+        let queries = self.rate() * self.duration().as_secs_f64();
+        let scenario = !self.scenario.is_empty();
+        let modes = [scenario, self.soak, self.overload, self.find_max || self.compare];
+        let problems = [
+            (copies > Stamp::MAX_COPIES, "--duplicates can be 0.96 at most"),
+            (copies + 2 > self.links, "--duplicates needs more --links: each copy comes by another link"),
+            (queries < 1.0, "--rate and --duration leave no query to send"),
+            (queries >= Stamp::MAX_QUERIES as f64, "--rate and --duration make too many queries for one run"),
+            (
+                modes.iter().filter(|&&mode| mode).count() > 1,
+                "choose one of --scenario, --soak, --overload and --find-max or --compare",
+            ),
+            (
+                scenario && (self.rate.is_some() || self.duration.is_some()),
+                "a scenario has its own --rate and --duration",
+            ),
+            (self.pid.len() > self.target.len(), "each --pid needs a --target"),
+            (self.svg.is_some() && !self.compare, "--svg needs --compare"),
+            (
+                !self.compare && self.target.len() + usize::from(self.blind) > 1,
+                "loading more than one relay needs --compare",
+            ),
+        ];
+        problems.iter().find(|(found, _)| *found).map_or(Ok(()), |&(_, problem)| Err(problem.into()))
+    }
+
+    /// The relays to load. There is one, unless they are to be compared.
+    pub fn subjects(&self) -> Result<Vec<Subject>> {
+        let mut subjects = match () {
+            _ if self.compare => vec![Subject::Filbert, Subject::Blind],
+            _ if self.blind => vec![Subject::Blind],
+            _ if self.target.is_empty() => vec![Subject::Filbert],
+            _ => Vec::new(),
+        };
+        for (number, target) in self.target.iter().enumerate() {
+            let process = self.pid.get(number).map(|&pid| Process(pid));
+            if let Some(Process(pid)) = process.filter(|process| process.cpu_time().is_none()) {
+                return Err(format!("--pid {pid}: no such process in /proc").into());
+            }
+            subjects.push(Subject::Target { addr: resolve(target, self.allow_remote)?, process });
+        }
+        Ok(subjects)
+    }
+}
+
+fn resolve(target: &str, allow_remote: bool) -> Result<SocketAddr> {
+    let addrs =
+        target.to_socket_addrs().map_err(|error| format!("--target {target} is no HOST:PORT: {error}"))?;
+    // IPv4 first, since there each link can have its own address.
+    let addr = addrs.min_by_key(SocketAddr::is_ipv6).ok_or(format!("--target {target} has no address"))?;
+    if !addr.ip().to_canonical().is_loopback() && !allow_remote {
+        return Err(format!("--target {target} is not loopback; if it is yours, add --allow-remote").into());
+    }
+    Ok(addr)
+}
+
+fn within(flag: &str, value: usize, range: RangeInclusive<usize>) -> Result<()> {
+    let (least, most) = (range.start(), range.end());
+    if range.contains(&value) { Ok(()) } else { Err(format!("{flag} must be from {least} to {most}").into()) }
+}
+
+fn parse_rate(text: &str) -> Result<f64, String> {
+    let scaled = |suffix: &[char], scale: f64| Some((text.strip_suffix(suffix)?, scale));
+    let (number, scale) = scaled(&['k', 'K'], 1e3).or(scaled(&['m', 'M'], 1e6)).unwrap_or((text, 1.0));
+    let rate = number.replace(['_', ','], "").parse().map(|number: f64| number * scale).ok();
+    rate.filter(|rate| (0.001..=1e8).contains(rate))
+        .ok_or("expected a rate above 0 and up to 100M".to_owned())
+}
+
+fn parse_duration(text: &str) -> Result<Duration, String> {
+    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let duration = seconds.or_else(|| humantime::parse_duration(text).ok());
+    let possible = |duration: &Duration| !duration.is_zero() && duration.as_secs() <= 365 * 86_400;
+    duration.filter(possible).ok_or("expected a time such as 10, 500ms or 10m, up to a year".to_owned())
+}
+
+fn parse_sizes(text: &str) -> Result<RangeInclusive<usize>, String> {
+    let (least, most) = text.split_once('-').unwrap_or((text, text));
+    let ends = least.parse().ok().zip(most.parse().ok());
+    ends.map(|(least, most)| least..=most).ok_or("expected bytes, or a range such as 48-256".to_owned())
+}
+
+fn parse_share(text: &str) -> Result<f64, String> {
+    let (number, whole) = text.strip_suffix('%').map_or((text, 1.0), |number| (number, 100.0));
+    let share = number.parse().map(|number: f64| number / whole).ok();
+    share
+        .filter(|share| (0.0..1.0).contains(share))
+        .ok_or("expected a share below 1, such as 0.75 or 75%".to_owned())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_loopback_is_loaded_without_the_flag() {
+        for loopback in ["127.0.0.1:6346", "127.9.9.9:1", "[::1]:6346"] {
+            assert!(resolve(loopback, false).is_ok());
+        }
+        for remote in ["192.0.2.1:6346", "[2001:db8::1]:6346", "0.0.0.0:6346"] {
+            assert!(resolve(remote, false).unwrap_err().to_string().contains("--allow-remote"));
+            assert!(resolve(remote, true).is_ok());
+        }
+    }
+
+    #[test]
+    fn numbers_take_units() {
+        assert_eq!(
+            [parse_rate("500k"), parse_rate("1.5M"), parse_rate("100,000")],
+            [Ok(5e5), Ok(1.5e6), Ok(1e5)]
+        );
+        assert_eq!(
+            [parse_duration("0.5"), parse_duration("10m")],
+            [0.5, 600.0].map(|s| Ok(Duration::from_secs_f64(s)))
+        );
+        assert_eq!([parse_share("75%"), parse_share("0.75")], [Ok(0.75), Ok(0.75)]);
+        assert_eq!(parse_sizes("48-256"), Ok(48..=256));
+        assert!(
+            parse_rate("0").is_err()
+                && parse_rate("NaN").is_err()
+                && parse_duration("-1").is_err()
+                && parse_share("1").is_err()
+        );
+    }
+}

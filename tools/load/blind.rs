@@ -1,0 +1,161 @@
+//! The baseline: a relay that frames queries, steps their TTL and copies them to every other link.
+//!
+//! It remembers nothing, so it passes duplicates on and cannot route hits. It has no flow control,
+//! compression or query routing. What it costs is what the sockets cost.
+
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::TcpListener;
+use std::ops::Range;
+use std::time::Duration;
+
+use filbert::wire::handshake::{self, Block, BlockWriter, MAX_HANDSHAKE};
+use filbert::wire::{Framer, Header, Kind, Pong};
+use mio::net::TcpStream;
+use mio::{Events, Interest, Poll, Token, Waker};
+
+const ACCEPTOR: Token = Token(usize::MAX);
+/// Bytes read from one link in a turn. With more, a turn's copies no longer fit the cache.
+const READ_LEN: usize = 16 * 1024;
+/// A link with this much unsent misses turns.
+const MAX_UNSENT: usize = 8 << 20;
+
+struct Link {
+    socket: TcpStream,
+    leaf: bool,
+    framer: Framer,
+    /// Its own part of this turn's batch.
+    own: Range<usize>,
+    unsent: Vec<u8>,
+}
+
+/// Relays for ever.
+pub fn serve(listener: TcpListener) -> io::Result<()> {
+    let pong = Pong { addr: listener.local_addr()?, files: 0, kibibytes: 0 };
+    let (mut poll, mut events) = (Poll::new()?, Events::with_capacity(1024));
+    let waker = Waker::new(poll.registry(), ACCEPTOR)?;
+    let (accepted, newcomers) = crossbeam_channel::bounded(64);
+    std::thread::spawn(move || {
+        let mut links = listener.incoming().filter_map(|socket| shake_hands(socket.ok()?).ok());
+        links.try_for_each(|link| accepted.send(link).ok().and_then(|()| waker.wake().ok()))
+    });
+
+    let (mut links, mut ultrapeers) = (Vec::<Option<Link>>::new(), Vec::new());
+    let (mut ready, mut buffer, mut batch, mut out) = (Vec::new(), vec![0; READ_LEN], Vec::new(), Vec::new());
+    loop {
+        match poll.poll(&mut events, (!ready.is_empty()).then_some(Duration::ZERO)) {
+            Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
+            _ => {}
+        }
+        for mut link in newcomers.try_iter() {
+            let slot = links.iter().position(Option::is_none).unwrap_or(links.len());
+            poll.registry().register(
+                &mut link.socket,
+                Token(slot),
+                Interest::READABLE | Interest::WRITABLE,
+            )?;
+            ultrapeers.retain(|&other| other != slot);
+            ultrapeers.extend((!link.leaf).then_some(slot));
+            links.resize_with(links.len().max(slot + 1), || None);
+            links[slot] = Some(link);
+        }
+        for event in events.iter().filter(|event| event.token() != ACCEPTOR) {
+            if event.is_read_closed() {
+                links[event.token().0] = None;
+            } else if event.is_readable() {
+                ready.push(event.token().0);
+            }
+        }
+        ready.sort_unstable();
+        ready.dedup();
+
+        batch.clear();
+        ready.retain(|&slot| attempt(&mut links[slot], |link| link.read(&mut buffer, &mut batch, pong)));
+        for &slot in &ultrapeers {
+            attempt(&mut links[slot], |link| link.write(&batch, &mut out));
+        }
+    }
+}
+
+/// Does something with a link, and drops the link if that fails.
+fn attempt<T: Default>(slot: &mut Option<Link>, action: impl FnOnce(&mut Link) -> io::Result<T>) -> T {
+    match slot.as_mut().map(action) {
+        Some(Ok(value)) => return value,
+        Some(Err(error)) if error.kind() == ErrorKind::WouldBlock => {}
+        _ => *slot = None,
+    }
+    T::default()
+}
+
+impl Link {
+    /// Adds this link's queries to the batch. Says whether it has more.
+    fn read(&mut self, buffer: &mut [u8], batch: &mut Vec<u8>, pong: Pong) -> io::Result<bool> {
+        let (len, first) = (self.socket.read(buffer)?, batch.len());
+        let framed = self.framer.feed(&buffer[..len], |frame| {
+            let header = frame.header();
+            match header.kind {
+                Kind::QUERY if header.ttl > 1 => header.relayed().write(batch, frame.payload()),
+                // The generator waits for this pong before it starts.
+                Kind::PING => {
+                    Header::new(header.guid, Kind::PONG, 1)
+                        .write_with(&mut self.unsent, |out| pong.write(out));
+                }
+                _ => {}
+            }
+        });
+        framed.map_err(io::Error::other)?;
+        self.own = first..batch.len();
+        if self.leaf {
+            self.write(&[], &mut Vec::new())?;
+        }
+        Ok(len == buffer.len())
+    }
+
+    /// Sends the other links' queries, in two copies and one write.
+    fn write(&mut self, batch: &[u8], out: &mut Vec<u8>) -> io::Result<()> {
+        let own = std::mem::take(&mut self.own);
+        // All links that keep up share one buffer, which so stays in the cache.
+        let keeping_up = self.unsent.is_empty();
+        out.clear();
+        let queue = if keeping_up { &mut *out } else { &mut self.unsent };
+        if !self.leaf && queue.len() < MAX_UNSENT {
+            queue.extend_from_slice(&batch[..own.start]);
+            queue.extend_from_slice(&batch[own.end..]);
+        }
+        if queue.is_empty() {
+            return Ok(());
+        }
+        let written = match self.socket.write(queue) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => 0,
+            result => result?,
+        };
+        queue.drain(..written);
+        self.unsent.append(out);
+        Ok(())
+    }
+}
+
+fn shake_hands(mut socket: std::net::TcpStream) -> io::Result<Link> {
+    socket.set_read_timeout(Some(Duration::from_secs(5)))?;
+    socket.set_nodelay(true)?;
+    let leaf = read_block(&mut socket)?.flag("X-Ultrapeer") == Some(false);
+    socket.write_all(&BlockWriter::new(handshake::OK).finish())?;
+    read_block(&mut socket)?;
+    socket.set_nonblocking(true)?;
+    Ok(Link {
+        socket: TcpStream::from_std(socket),
+        leaf,
+        framer: Framer::default(),
+        own: 0..0,
+        unsent: Vec::new(),
+    })
+}
+
+/// Reads a byte at a time, so as to leave what follows the block in the socket.
+fn read_block(socket: &mut impl Read) -> io::Result<Block> {
+    let (mut block, mut byte) = (Vec::new(), [0]);
+    while !block.ends_with(b"\r\n\r\n") && block.len() < MAX_HANDSHAKE {
+        socket.read_exact(&mut byte)?;
+        block.extend(byte);
+    }
+    Ok(Block::parse(&block))
+}

@@ -1,0 +1,233 @@
+//! Checks every delivery against the script: once, on the right link, with the right TTL.
+
+use std::time::Duration;
+
+use filbert::wire::bonchi::PathStack;
+use filbert::wire::{Frame, Header};
+use hdrhistogram::Histogram;
+
+use crate::outcome::{Counts, Row, Traffic};
+use crate::plan::{Class, Stream};
+use crate::script::{HIT_TTL, Script};
+use crate::seen::{Arrival, Seen};
+use crate::stamp::Stamp;
+
+/// How far a delivery may fall behind later ones on its link, in queries. It costs 1 MiB a link.
+const MAX_REORDERING: u64 = 4_000_000;
+
+/// Where and when a message arrived.
+#[derive(Clone, Copy)]
+pub struct Place {
+    pub link: usize,
+    pub class: usize,
+    pub bonchi: bool,
+    pub elapsed: Duration,
+}
+
+/// How much of a stream has gone out.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Sent {
+    pub queries: u64,
+    pub copies: u64,
+    pub hits: u64,
+}
+
+/// What one link has had of one stream.
+struct Inbox {
+    seen: Seen,
+    counts: Counts,
+    ttl_and_hops: (u8, u8),
+}
+
+impl Inbox {
+    fn new(span: u64, ttl_and_hops: (u8, u8)) -> Inbox {
+        Inbox { seen: Seen::new(span.min(MAX_REORDERING)), counts: Counts::default(), ttl_and_hops }
+    }
+
+    /// Says whether this is the message's first arrival.
+    #[inline]
+    fn accept(&mut self, stamp: Stamp, header: Header) -> bool {
+        let arrival = self.seen.insert(stamp.sequence());
+        if arrival == Arrival::Again {
+            self.counts.doubled += 1;
+        }
+        if (header.ttl, header.hops) != self.ttl_and_hops {
+            self.counts.wrong_ttl += 1;
+        }
+        arrival == Arrival::First
+    }
+}
+
+/// What has arrived of one stream.
+struct Ledger<'p> {
+    stream: &'p Stream,
+    count: u64,
+    /// By link.
+    queries: Vec<Inbox>,
+    /// By class, in microseconds.
+    query_latency: Vec<Histogram<u64>>,
+    hits: Inbox,
+    hit_latency: Histogram<u64>,
+}
+
+pub struct Checker<'p> {
+    script: Script<'p>,
+    ledgers: Vec<Ledger<'p>>,
+    payload: Vec<u8>,
+}
+
+impl<'p> Checker<'p> {
+    pub fn new(script: Script<'p>) -> Checker<'p> {
+        let plan = script.plan;
+        let histogram = || Histogram::new_with_max(600_000_000, 3).expect("the bounds are valid");
+        let ledger = |stream: &'p Stream| {
+            let inbox = |link| {
+                let habits = &plan.class_of(link).habits;
+                let relays = 1 + u8::from(habits.relay != plan.class_of(stream.senders.start).habits.relay);
+                // A leaf gets few queries, far apart, so it need only remember the latest.
+                let span = if habits.leaf { 1_000 } else { stream.count() };
+                Inbox::new(span, (stream.ttl - relays, stream.hops + relays))
+            };
+            Ledger {
+                stream,
+                count: stream.count(),
+                queries: (0..plan.link_count()).map(inbox).collect(),
+                query_latency: plan.classes.iter().map(|_| histogram()).collect(),
+                hits: Inbox::new(stream.count(), (HIT_TTL - 1, 1)),
+                hit_latency: histogram(),
+            }
+        };
+        Checker { script, ledgers: plan.streams.iter().map(ledger).collect(), payload: Vec::new() }
+    }
+
+    /// `None` for a message that is none of ours: a live servent has other neighbours.
+    #[inline]
+    fn recognise(&mut self, header: Header) -> Option<(Stamp, &mut Ledger<'p>)> {
+        let stamp = self.script.salt.stamp(header.guid)?;
+        let ledger = self.ledgers.get_mut(stamp.stream())?;
+        (stamp.sequence() < ledger.count).then_some((stamp, ledger))
+    }
+
+    /// Checks a query that reached an ultrapeer. Returns its stamp if this link is to answer it.
+    #[inline]
+    pub fn query(&mut self, at: &Place, frame: Frame<'_>) -> Option<Stamp> {
+        let header = frame.header();
+        let (stamp, ledger) = self.recognise(header)?;
+        let sent_it = sent_by(ledger.stream, stamp, at.link);
+        let inbox = &mut ledger.queries[at.link];
+        if sent_it {
+            // Of several senders, all but the one whose copy won may get the query.
+            if stamp.copies() == 0 {
+                inbox.counts.wrong_link += 1;
+            } else if inbox.accept(stamp, header) {
+                inbox.counts.optional += 1;
+            }
+            return None;
+        }
+        if !inbox.accept(stamp, header) {
+            return None;
+        }
+        inbox.counts.delivered += 1;
+        if stamp.is_sampled() {
+            self.sample(at, stamp, frame);
+        }
+        (stamp.is_answered() && self.script.answerer(stamp) == Some(at.link)).then_some(stamp)
+    }
+
+    /// Checks a query that reached a leaf.
+    pub fn leaf_query(&mut self, at: &Place, frame: Frame<'_>) {
+        let script = self.script;
+        let Some((stamp, ledger)) = self.recognise(frame.header()) else { return };
+        let inbox = &mut ledger.queries[at.link];
+        // Servents disagree on the TTL that a leaf should see, and a leaf has no use for it.
+        let (ttl, hops) = inbox.ttl_and_hops;
+        let header = Header { ttl, hops, ..frame.header() };
+        if script.leaf(stamp) == Some(at.link) {
+            if inbox.accept(stamp, header) {
+                inbox.counts.delivered += 1;
+                self.sample(at, stamp, frame);
+            }
+        } else if script.leaf_matches(at.link, frame.payload()) {
+            inbox.counts.optional += 1;
+        } else {
+            inbox.counts.wrong_link += 1;
+        }
+    }
+
+    #[inline(never)]
+    fn sample(&mut self, at: &Place, stamp: Stamp, frame: Frame<'_>) {
+        let ledger = &mut self.ledgers[stamp.stream()];
+        ledger.query_latency[at.class].saturating_record(micros_late(ledger.stream, stamp, at));
+        let payload = match at.bonchi {
+            true => PathStack::split_off(frame.payload()).ok().map(|(payload, _)| payload),
+            false => Some(frame.payload()),
+        };
+        self.payload.clear();
+        self.script.write_payload(stamp, &mut self.payload);
+        ledger.queries[at.link].counts.altered += u64::from(payload != Some(&self.payload));
+    }
+
+    pub fn hit(&mut self, at: &Place, frame: Frame<'_>) {
+        let script = self.script;
+        let Some((stamp, ledger)) = self.recognise(frame.header()) else { return };
+        let from = |link| frame.payload().ends_with(&script.servent_id(link).0);
+        if !sent_by(ledger.stream, stamp, at.link) {
+            ledger.hits.counts.wrong_link += 1;
+        } else if !script.answerer(stamp).is_some_and(from) {
+            ledger.hits.counts.optional += 1;
+        } else if ledger.hits.accept(stamp, frame.header()) {
+            ledger.hits.counts.delivered += 1;
+            ledger.hit_latency.saturating_record(micros_late(ledger.stream, stamp, at));
+        }
+    }
+
+    /// The account so far: for each stream, its queries by the class that got them, and its hits.
+    pub fn rows(&self, sent: &[Sent]) -> Vec<Row> {
+        let plan = self.script.plan;
+        let mut rows = Vec::new();
+        for (ledger, sent) in self.ledgers.iter().zip(sent) {
+            let stream = ledger.stream;
+            let senders = plan.class_of(stream.senders.start);
+            // What a link sends or is sent as it hangs up may rightly be lost.
+            let stable = |class: &Class| senders.habits.lifetime.or(class.habits.lifetime).is_none();
+            for (class, latency) in plan.classes.iter().zip(&ledger.query_latency) {
+                let counts = ledger.queries[class.links.clone()].iter().map(|inbox| inbox.counts).sum();
+                let expected = stable(class).then(|| expected_queries(stream, class));
+                rows.push(Row::new(&stream.name, Traffic::Queries, class.name, expected, counts, latency));
+            }
+            let (expected, counts) = (stable(senders).then_some(sent.hits), ledger.hits.counts);
+            let latency = &ledger.hit_latency;
+            rows.push(Row::new(&stream.name, Traffic::Hits, senders.name, expected, counts, latency));
+        }
+        rows.retain(|row| row.expected.unwrap_or(0) > 0 || row.counts != Counts::default());
+        rows
+    }
+}
+
+/// Counted from the schedule, so that a query that the relay would not even read is a loss too.
+fn expected_queries(stream: &Stream, class: &Class) -> u64 {
+    let count = stream.count();
+    if class.habits.leaf {
+        if stream.for_leaves.as_ref() == Some(&class.links) { count } else { 0 }
+    } else if class.links.contains(&stream.senders.start) {
+        count * (class.links.len() as u64 - 1) - stream.copies_among(count)
+    } else {
+        count * class.links.len() as u64
+    }
+}
+
+/// Whether `link` sent this query or a copy of it.
+#[inline]
+fn sent_by(stream: &Stream, stamp: Stamp, link: usize) -> bool {
+    let senders = stream.senders.end - stream.senders.start;
+    let position = link.wrapping_sub(stream.senders.start);
+    let ahead = position.wrapping_sub(stamp.sender());
+    position < senders && ahead.min(ahead.wrapping_add(senders)) <= stamp.copies()
+}
+
+fn micros_late(stream: &Stream, stamp: Stamp, at: &Place) -> u64 {
+    at.elapsed.saturating_sub(stream.due(stamp.sequence())).as_micros() as u64
+}
+
+#[cfg(test)]
+mod tests;

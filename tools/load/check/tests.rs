@@ -1,0 +1,117 @@
+use filbert::wire::Frames;
+
+use super::*;
+use crate::plan::{Answer, Habits, Plan};
+use crate::stamp::Salt;
+
+const LINKS: usize = 4;
+const LEAVES: std::ops::Range<usize> = 4..6;
+
+/// Ten answered queries among four links, each for one of two leaves.
+fn plan(copies: f64) -> Plan {
+    let mut plan = Plan::default();
+    let links = plan.add("links", LINKS, Habits::default());
+    let for_leaves = Some(plan.add("leaves", LEAVES.len(), Habits { leaf: true, ..Habits::default() }));
+    let stream = Stream::new("load", &links, 10.0, Duration::ZERO..Duration::from_secs(1));
+    plan.streams.push(Stream { copies, for_leaves, ..stream.answered(Answer::all(&links)) });
+    plan
+}
+
+/// A message as it leaves a relay, and the link that it leaves by.
+type Delivery = (usize, Vec<u8>);
+
+/// Everything that a faultless relay delivers: query by query, the ultrapeers, the leaf and the hit.
+fn faultless(script: Script<'_>) -> Vec<Delivery> {
+    let relayed = |mut message: Vec<u8>| {
+        (message[17], message[18]) = (message[17] - 1, message[18] + 1);
+        message
+    };
+    let mut deliveries = Vec::new();
+    for stamp in (0..10).map(|sequence| script.stamp(0, sequence)) {
+        let (sender, answerer) = (script.sender(stamp, 0), script.answerer(stamp).unwrap());
+        let (mut query, mut hit) = (Vec::new(), Vec::new());
+        script.write_query(stamp, sender, false, &mut query);
+        script.write_hit(stamp, answerer, ([127, 0, 0, 1], 1).into(), 160, &mut hit);
+        let receivers = (0..LINKS).filter(|&link| link != sender).chain(script.leaf(stamp));
+        deliveries.extend(receivers.map(|link| (link, relayed(query.clone()))));
+        deliveries.push((sender, relayed(hit)));
+    }
+    deliveries
+}
+
+const FIRST_QUERY: usize = 0;
+const FIRST_FOR_LEAF: usize = 3;
+const FIRST_HIT: usize = 4;
+
+/// The rows for ultrapeers, leaves and hits, after `spoil` has had its way with the deliveries.
+fn check(copies: f64, spoil: impl FnOnce(&mut Vec<Delivery>)) -> [Row; 3] {
+    let plan = plan(copies);
+    let script = Script { plan: &plan, salt: Salt(0xFEED_FACE_CAFE_F00D) };
+    let mut deliveries = faultless(script);
+    spoil(&mut deliveries);
+    let mut checker = Checker::new(script);
+    for (link, message) in deliveries {
+        let leaf = LEAVES.contains(&link);
+        let at = Place { link, class: leaf.into(), bonchi: false, elapsed: Duration::from_secs(1) };
+        let frame = Frames(&message).next().unwrap();
+        match frame.header().kind {
+            filbert::wire::Kind::HIT => checker.hit(&at, frame),
+            _ if leaf => checker.leaf_query(&at, frame),
+            _ => drop(checker.query(&at, frame)),
+        }
+    }
+    checker.rows(&[Sent { queries: 10, copies: 0, hits: 10 }]).try_into().unwrap()
+}
+
+#[test]
+fn a_faultless_relay_passes_and_is_timed_from_when_queries_were_due() {
+    for (row, delivered) in check(0.0, |_| {}).iter().zip([30, 10, 10]) {
+        assert_eq!((row.lost, row.counts), (Some(0), Counts { delivered, ..Counts::default() }));
+        assert_eq!(row.latency_ms.unwrap().max.round(), 1000.0);
+    }
+}
+
+#[test]
+fn a_loss_is_caught() {
+    for (row, at) in [FIRST_QUERY, FIRST_FOR_LEAF, FIRST_HIT].into_iter().enumerate() {
+        assert_eq!(check(0.0, |all| drop(all.remove(at)))[row].lost, Some(1));
+    }
+}
+
+#[test]
+fn a_double_is_caught_and_does_not_make_up_for_a_loss() {
+    for (row, at) in [FIRST_QUERY, FIRST_FOR_LEAF, FIRST_HIT].into_iter().enumerate() {
+        let row = &check(0.0, |all| all[at + 5] = all[at].clone())[row];
+        assert_eq!((row.counts.doubled, row.lost), (1, Some(1)));
+    }
+}
+
+#[test]
+fn a_wrong_ttl_or_hop_count_is_caught() {
+    for byte in [17, 18] {
+        assert_eq!(check(0.0, |all| all[FIRST_QUERY].1[byte] += 1)[0].counts.wrong_ttl, 1);
+        assert_eq!(check(0.0, |all| all[FIRST_HIT].1[byte] += 1)[2].counts.wrong_ttl, 1);
+    }
+}
+
+#[test]
+fn a_wrong_link_is_caught() {
+    let [echoed, ..] = check(0.0, |all| all[FIRST_QUERY].0 = all[FIRST_HIT].0);
+    let [_, other_leaf, _] = check(0.0, |all| all[FIRST_FOR_LEAF].0 ^= 1);
+    let [.., stray_hit] = check(0.0, |all| all[FIRST_HIT].0 = all[FIRST_QUERY].0);
+    for row in [echoed, other_leaf, stray_hit] {
+        assert_eq!((row.counts.wrong_link, row.lost), (1, Some(1)));
+    }
+}
+
+#[test]
+fn an_altered_payload_is_caught() {
+    assert_eq!(check(0.0, |all| all[FIRST_QUERY].1[30] ^= 1)[0].counts.altered, 1);
+}
+
+#[test]
+fn the_sender_of_a_copy_may_get_the_query_but_need_not() {
+    let [queries, ..] = check(1.0, |_| {});
+    assert_eq!(queries.counts, Counts { delivered: 20, optional: 10, ..Counts::default() });
+    assert_eq!(queries.lost, Some(0));
+}

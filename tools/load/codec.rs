@@ -1,0 +1,164 @@
+//! One link's bytes: framing and inflating what arrives, queueing and deflating what leaves.
+
+use std::io::{self, ErrorKind, Write};
+
+use filbert::wire::{Frame, Framer};
+use flate2::write::ZlibEncoder;
+use flate2::{Compression, Decompress, FlushDecompress};
+
+/// Queries that a link holds for a relay that isn't reading. Later ones are not sent.
+const MAX_BACKLOG: usize = 1 << 20;
+
+#[derive(Default)]
+pub struct Decoder {
+    inflater: Option<Decompress>,
+    framer: Framer,
+}
+
+impl Decoder {
+    pub fn new(compressed: bool) -> Decoder {
+        Decoder { inflater: compressed.then(|| Decompress::new(true)), framer: Framer::default() }
+    }
+
+    /// Calls `each` for every message that `bytes` completes, and returns their inflated length.
+    #[inline]
+    pub fn feed(
+        &mut self,
+        mut bytes: &[u8],
+        scratch: &mut [u8],
+        mut each: impl FnMut(Frame<'_>),
+    ) -> io::Result<usize> {
+        let mut total = 0;
+        loop {
+            let plain = match &mut self.inflater {
+                None => std::mem::take(&mut bytes),
+                Some(inflater) => {
+                    let before = (inflater.total_in(), inflater.total_out());
+                    inflater.decompress(bytes, scratch, FlushDecompress::None)?;
+                    bytes = &bytes[(inflater.total_in() - before.0) as usize..];
+                    &scratch[..(inflater.total_out() - before.1) as usize]
+                }
+            };
+            if plain.is_empty() {
+                return Ok(total);
+            }
+            total += plain.len();
+            self.framer.feed(plain, &mut each).map_err(io::Error::other)?;
+        }
+    }
+}
+
+#[derive(Default)]
+enum Packing {
+    #[default]
+    Plain,
+    Deflated(Box<ZlibEncoder<Vec<u8>>>),
+    /// A zlib stream of stored blocks. Ten thousand leaves with a compressor each would take 3 GB.
+    Stored,
+}
+
+#[derive(Default)]
+pub struct Outbox {
+    /// Pongs and hits, which overtake waiting queries.
+    pub urgent: Vec<u8>,
+    queries: Vec<u8>,
+    packing: Packing,
+    /// Bytes whose order is settled, of which `written` have gone.
+    wire: Vec<u8>,
+    written: usize,
+}
+
+impl Outbox {
+    pub fn send_handshake(&mut self, block: &[u8]) {
+        self.wire.extend_from_slice(block);
+    }
+
+    /// Makes a zlib stream of everything after the handshake.
+    pub fn compress(&mut self, quiet_link: bool) {
+        self.packing = if quiet_link {
+            self.wire.extend_from_slice(&[0x78, 0x01]);
+            Packing::Stored
+        } else {
+            Packing::Deflated(Box::new(ZlibEncoder::new(Vec::new(), Compression::fast())))
+        };
+    }
+
+    /// Where to append a query, unless too many wait already.
+    pub fn room(&mut self) -> Option<&mut Vec<u8>> {
+        (self.queries.len() < MAX_BACKLOG).then_some(&mut self.queries)
+    }
+
+    /// Like [`room`](Self::room), for a message that may overtake.
+    pub fn urgent_room(&mut self) -> Option<&mut Vec<u8>> {
+        (self.urgent.len() < MAX_BACKLOG).then_some(&mut self.urgent)
+    }
+
+    /// Whether the socket has yet to take something that it was offered.
+    pub fn is_blocked(&self) -> bool {
+        self.written < self.wire.len()
+    }
+
+    /// Writes as much as the socket takes.
+    pub fn flush(&mut self, socket: &mut impl Write) -> io::Result<()> {
+        while self.is_blocked() || self.pack()? {
+            match socket.write(&self.wire[self.written..]) {
+                Ok(len) => self.written += len,
+                Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::NotConnected) => {
+                    break;
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    /// Moves what waits to the wire, and says whether there was anything.
+    fn pack(&mut self) -> io::Result<bool> {
+        self.wire.clear();
+        self.written = 0;
+        self.urgent.append(&mut self.queries);
+        match &mut self.packing {
+            _ if self.urgent.is_empty() => return Ok(false),
+            Packing::Plain => std::mem::swap(&mut self.wire, &mut self.urgent),
+            Packing::Deflated(encoder) => {
+                encoder.write_all(&self.urgent)?;
+                encoder.flush()?;
+                std::mem::swap(&mut self.wire, encoder.get_mut());
+            }
+            Packing::Stored => {
+                for block in self.urgent.chunks(u16::MAX.into()) {
+                    let [low, high] = (block.len() as u16).to_le_bytes();
+                    self.wire.extend_from_slice(&[0, low, high, !low, !high]);
+                    self.wire.extend_from_slice(block);
+                }
+            }
+        }
+        self.urgent.clear();
+        Ok(true)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use filbert::wire::{Guid, Header, Kind};
+
+    use super::*;
+
+    #[test]
+    fn replies_overtake_queries_in_every_packing() {
+        for quiet_link in [None, Some(false), Some(true)] {
+            let (mut outbox, mut wire, mut kinds) = (Outbox::default(), Vec::new(), Vec::new());
+            quiet_link.inspect(|&quiet| outbox.compress(quiet));
+            for _ in 0..2 {
+                Header::new(Guid::default(), Kind::QUERY, 1).write(outbox.room().unwrap(), &[7; 65_530]);
+                Header::new(Guid::default(), Kind::PONG, 1).write(&mut outbox.urgent, &[]);
+                outbox.flush(&mut wire).unwrap();
+            }
+            let mut decoder = Decoder::new(quiet_link.is_some());
+            for piece in wire.chunks(7) {
+                decoder.feed(piece, &mut [0; 100], |frame| kinds.push(frame.header().kind)).unwrap();
+            }
+            assert_eq!(kinds, [Kind::PONG, Kind::QUERY, Kind::PONG, Kind::QUERY]);
+        }
+    }
+}

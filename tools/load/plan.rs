@@ -1,0 +1,177 @@
+//! What a run does: which links exist, how they behave, and what they send when.
+//!
+//! The standard load and every scenario are plans; one generator runs them all.
+
+use std::ops::{Range, RangeInclusive};
+use std::time::Duration;
+
+/// Links are numbered in the order in which their classes were added.
+pub type Links = Range<usize>;
+
+#[derive(Clone, Debug, Default)]
+pub struct Plan {
+    pub classes: Vec<Class>,
+    pub streams: Vec<Stream>,
+    pub hit_flood: Option<HitFlood>,
+    pub seed: u64,
+}
+
+impl Plan {
+    /// Adds `count` links that behave alike.
+    pub fn add(&mut self, name: &'static str, count: usize, habits: Habits) -> Links {
+        let links = self.link_count()..self.link_count() + count;
+        if count > 0 {
+            self.classes.push(Class { name, links: links.clone(), habits });
+        }
+        links
+    }
+
+    pub fn link_count(&self) -> usize {
+        self.classes.last().map_or(0, |class| class.links.end)
+    }
+
+    pub fn class_of(&self, link: usize) -> &Class {
+        &self.classes[self.class_number(link)]
+    }
+
+    pub fn class_number(&self, link: usize) -> usize {
+        self.classes.partition_point(|class| class.links.end <= link)
+    }
+
+    /// When the last message is due.
+    pub fn duration(&self) -> Duration {
+        let end = |stream: &Stream| {
+            stream.time.end + stream.answer.as_ref().map_or(Duration::ZERO, |answer| answer.after)
+        };
+        self.streams.iter().map(end).max().unwrap_or_default()
+    }
+}
+
+/// Links that behave alike and are reported together.
+#[derive(Clone, Debug)]
+pub struct Class {
+    pub name: &'static str,
+    pub links: Links,
+    pub habits: Habits,
+}
+
+/// How a link behaves. The default is a nearby ultrapeer that reads at once.
+#[derive(Clone, Debug, Default)]
+pub struct Habits {
+    pub leaf: bool,
+    pub compress: bool,
+    pub bonchi: bool,
+    /// Bytes read a second during a part of the run. Outside it there is no limit.
+    pub slow: Option<(u32, Range<Duration>)>,
+    pub round_trip: Duration,
+    pub pongs: Pongs,
+    /// The link hangs up and calls again after about this long.
+    pub lifetime: Option<Duration>,
+    /// Which relay it calls, where a run has two.
+    pub relay: usize,
+}
+
+/// What a link does about a TTL 1 ping.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Pongs {
+    #[default]
+    Prompt,
+    Late(Duration),
+    /// Loses one in three, and sends the others twice.
+    Erratic,
+    Never,
+}
+
+/// Queries at a steady rate, spread evenly over their senders.
+#[derive(Clone, Debug)]
+pub struct Stream {
+    pub name: String,
+    pub senders: Links,
+    /// Distinct queries a second.
+    pub rate: f64,
+    pub time: Range<Duration>,
+    /// Bytes in a query, its header included.
+    pub sizes: RangeInclusive<usize>,
+    pub ttl: u8,
+    pub hops: u8,
+    /// How many other senders repeat a query, on average.
+    pub copies: f64,
+    pub answer: Option<Answer>,
+    /// Each query is made of the words of one of these leaves.
+    pub for_leaves: Option<Links>,
+}
+
+impl Stream {
+    /// 64-byte queries at TTL 3 that nobody answers.
+    pub fn new(name: impl Into<String>, senders: &Links, rate: f64, time: Range<Duration>) -> Stream {
+        Stream {
+            name: name.into(),
+            senders: senders.clone(),
+            rate,
+            time,
+            sizes: 64..=64,
+            ttl: 3,
+            hops: 1,
+            copies: 0.0,
+            answer: None,
+            for_leaves: None,
+        }
+    }
+
+    pub fn sized(self, bytes: usize) -> Stream {
+        Stream { sizes: bytes..=bytes, ..self }
+    }
+
+    pub fn answered(self, answer: Answer) -> Stream {
+        Stream { answer: Some(answer), ..self }
+    }
+
+    pub fn count(&self) -> u64 {
+        ((self.time.end - self.time.start).as_secs_f64() * self.rate).round() as u64
+    }
+
+    /// When a query is due, from the start of the run.
+    pub fn due(&self, sequence: u64) -> Duration {
+        self.time.start + Duration::from_secs_f64(sequence as f64 / self.rate)
+    }
+
+    /// How many queries are due by then.
+    pub fn due_by(&self, elapsed: Duration) -> u64 {
+        let since = elapsed.checked_sub(self.time.start);
+        since.map_or(0, |since| (since.as_secs_f64() * self.rate) as u64 + 1).min(self.count())
+    }
+
+    /// How many copies the first `queries` have between them.
+    pub fn copies_among(&self, queries: u64) -> u64 {
+        (queries as f64 * self.copies) as u64
+    }
+}
+
+/// Who answers a stream's queries.
+#[derive(Clone, Debug)]
+pub struct Answer {
+    /// Either the stream's senders, or links apart from them.
+    pub by: Links,
+    pub one_in: u64,
+    /// Bytes in a hit, its header included.
+    pub size: usize,
+    pub after: Duration,
+}
+
+impl Answer {
+    pub const USUAL_SIZE: usize = 160;
+
+    /// A hit for every query, at once.
+    pub fn all(by: &Links) -> Answer {
+        Answer { by: by.clone(), one_in: 1, size: Self::USUAL_SIZE, after: Duration::ZERO }
+    }
+}
+
+/// A link that keeps answering the latest query of a stream.
+#[derive(Clone, Copy, Debug)]
+pub struct HitFlood {
+    pub sender: usize,
+    pub stream: usize,
+    pub rate: f64,
+    pub size: usize,
+}

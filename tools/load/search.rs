@@ -1,0 +1,126 @@
+//! Finding the highest rate that a relay carries without loss, and offering it twice that.
+
+use std::fmt::{self, Display, Formatter};
+
+use serde::Serialize;
+
+use crate::args::Args;
+use crate::outcome::{Condition, Outcome, percent};
+use crate::relay::{Bench, Subject};
+use crate::table::rounded;
+use crate::{Result, standard};
+
+/// Beyond this p99 a relay isn't keeping up: buffers are hiding the loss until the run is over.
+const MAX_P99_MS: f64 = 250.0;
+/// The search ends when the rates that did and didn't work are within this ratio.
+const PRECISION: f64 = 1.05;
+const RATES: std::ops::RangeInclusive<f64> = 10.0..=1e8;
+
+#[derive(Serialize)]
+pub struct Peak {
+    pub queries_per_second: f64,
+    /// At the next rate tried the generator fell behind, so the relay may manage more.
+    pub limited_by_generator: bool,
+    pub run: Outcome,
+}
+
+pub fn find_peak(args: &Args, bench: &Bench, subject: &Subject) -> Result<Peak> {
+    let (mut best, mut limited_by_generator) = (None, false);
+    let found = bisect(args.rate(), |rate| {
+        // A second try, since one hiccup of the machine would send the search the wrong way for good.
+        for _ in 0..2 {
+            let run = standard::run(args, bench, subject, rate)?;
+            let p99 = run.latency_ms.map_or(f64::INFINITY, |latency| latency.p99);
+            let share = percent(run.delivered_share);
+            eprintln!(
+                "{}: {} queries a second: {share} delivered, p99 {p99:.1} ms",
+                run.relay,
+                rounded(rate)
+            );
+            if run.passed && p99 <= MAX_P99_MS {
+                best = Some(run);
+                return Ok(true);
+            }
+            limited_by_generator = run.generator_was_limit();
+            if run.delivered_share < 0.5 {
+                break;
+            }
+        }
+        Ok(false)
+    })?;
+    let (queries_per_second, run) =
+        found.zip(best).ok_or("no rate passed; a run without a search shows why")?;
+    Ok(Peak { queries_per_second, limited_by_generator, run })
+}
+
+/// Doubles or halves `rate` until the answer changes, and then narrows the gap.
+fn bisect(mut rate: f64, mut works: impl FnMut(f64) -> Result<bool>) -> Result<Option<f64>> {
+    let (mut good, mut bad) = (None, None);
+    loop {
+        *(if works(rate)? { &mut good } else { &mut bad }) = Some(rate);
+        rate = match (good, bad) {
+            (Some(good), Some(bad)) if bad / good <= PRECISION => return Ok(Some(good)),
+            (Some(good), Some(bad)) => f64::sqrt(good * bad),
+            (Some(_), None) => rate * 2.0,
+            (None, _) => rate / 2.0,
+        };
+        if !RATES.contains(&rate) {
+            return Ok(good);
+        }
+    }
+}
+
+impl Display for Peak {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let (queries, deliveries) =
+            (rounded(self.queries_per_second), rounded(self.run.deliveries_per_second));
+        writeln!(
+            f,
+            "{}\nHighest rate without loss: {queries} queries a second ({deliveries} deliveries).",
+            self.run
+        )?;
+        if self.limited_by_generator {
+            writeln!(f, "Above it the generator fell behind, so the relay may manage more.")?;
+        }
+        Ok(())
+    }
+}
+
+#[derive(Serialize)]
+pub struct Overload {
+    pub peak: Peak,
+    pub overloaded: Outcome,
+}
+
+pub fn overload(args: &Args, bench: &Bench, subject: &Subject) -> Result<Overload> {
+    let peak = find_peak(args, bench, subject)?;
+    let mut run = standard::run(args, bench, subject, 2.0 * peak.queries_per_second)?;
+    let kept = run.deliveries_per_second / peak.run.deliveries_per_second;
+    let mut conditions = vec![Condition::share("the peak rate is still delivered", 0.9, kept)];
+    if *subject != Subject::Blind {
+        conditions.push(Condition::share("the hits arrive", 1.0, run.hit_share()));
+        conditions.extend(Condition::orderly(&run));
+    }
+    run.judge(conditions);
+    Ok(Overload { peak, overloaded: run })
+}
+
+impl Display for Overload {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        write!(f, "{}\nAt twice that rate: {}", self.peak, self.overloaded)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_search_ends_just_under_the_limit_from_either_side() {
+        for limit in [4_900.0, 100_000.0, 730_000.0] {
+            let found = bisect(100_000.0, |rate| Ok(rate <= limit)).unwrap().unwrap();
+            assert!((limit / PRECISION..=limit).contains(&found), "{found} for {limit}");
+        }
+        assert_eq!(bisect(100_000.0, |_| Ok(false)).unwrap(), None);
+    }
+}

@@ -1,0 +1,104 @@
+//! What a query's GUID says about it, so that a delivery is checked without looking anything up.
+
+use filbert::wire::Guid;
+
+/// From the low bits up: sequence number (36), sender (14), stream (6), copies (5) and two flags.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stamp(u64);
+
+impl Stamp {
+    pub const MAX_QUERIES: u64 = 1 << 36;
+    pub const MAX_SENDERS: usize = 1 << 14;
+    pub const MAX_COPIES: usize = 31;
+    const ANSWERED: u64 = 1 << 61;
+    const SAMPLED: u64 = 1 << 62;
+
+    pub fn new(stream: usize, sequence: u64, sender: usize, copies: usize) -> Stamp {
+        Stamp(sequence | (sender as u64) << 36 | (stream as u64) << 50 | (copies as u64) << 56)
+    }
+
+    pub fn marked(self, answered: bool, sampled: bool) -> Stamp {
+        Stamp(self.0 | (u64::from(answered) * Self::ANSWERED) | (u64::from(sampled) * Self::SAMPLED))
+    }
+
+    pub fn sequence(self) -> u64 {
+        self.0 % Self::MAX_QUERIES
+    }
+
+    /// Counted from the stream's first sender. The senders after it send the copies.
+    pub fn sender(self) -> usize {
+        (self.0 >> 36) as usize % Self::MAX_SENDERS
+    }
+
+    pub fn stream(self) -> usize {
+        (self.0 >> 50) as usize % 64
+    }
+
+    pub fn copies(self) -> usize {
+        (self.0 >> 56) as usize & Self::MAX_COPIES
+    }
+
+    pub fn is_answered(self) -> bool {
+        self.0 & Self::ANSWERED != 0
+    }
+
+    /// Whether its deliveries are timed and their payloads compared.
+    pub fn is_sampled(self) -> bool {
+        self.0 & Self::SAMPLED != 0
+    }
+}
+
+/// Hides stamps in GUIDs. Each run has its own, or a relay would remember the last run's queries.
+#[derive(Clone, Copy, Debug)]
+pub struct Salt(pub u64);
+
+impl Salt {
+    // LimeWire drops a GUID that differs from a recent one in two bytes or fewer, so a stamp is
+    // spread over the bytes by a multiplication that can be undone.
+    const SPREAD: u64 = 0x9E37_79B9_7F4A_7C15;
+    const GATHER: u64 = 0xF1DE_83E1_9937_733D;
+
+    pub fn guid(self, stamp: Stamp) -> Guid {
+        self.guid_around(stamp.0.wrapping_mul(Self::SPREAD) ^ self.0)
+    }
+
+    /// `None` for a GUID that this run did not make.
+    #[inline]
+    pub fn stamp(self, guid: Guid) -> Option<Stamp> {
+        let spread = u128::from_le_bytes(guid.0) as u64;
+        (guid == self.guid_around(spread)).then(|| Stamp((spread ^ self.0).wrapping_mul(Self::GATHER)))
+    }
+
+    /// Bytes 9 to 12 repeat bytes 0 to 3, which gtk-gnutella may mask when it looks for duplicates.
+    #[inline]
+    fn guid_around(self, spread: u64) -> Guid {
+        let repeat = (spread & 0xFFFF_FFFF ^ self.0 >> 16) << 8 | 0xFF;
+        Guid((u128::from(repeat) << 64 | u128::from(spread)).to_le_bytes())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SALT: Salt = Salt(0x1234_5678_9ABC_DEF0);
+
+    #[test]
+    fn a_stamp_survives_its_guid() {
+        let stamp = Stamp::new(63, Stamp::MAX_QUERIES - 1, 9_999, 30).marked(true, false);
+        let back = SALT.stamp(SALT.guid(stamp)).unwrap();
+        assert_eq!((back.stream(), back.sender(), back.copies()), (63, 9_999, 30));
+        assert_eq!(back.sequence(), Stamp::MAX_QUERIES - 1);
+        assert!(back.is_answered() && !back.is_sampled());
+        assert_eq!(Salt(7).stamp(SALT.guid(stamp)), None);
+    }
+
+    #[test]
+    fn neighbouring_guids_differ_in_many_bytes() {
+        let guid = |sequence| SALT.guid(Stamp::new(0, sequence, 0, 0)).0;
+        for sequence in 0..10_000 {
+            let differing = guid(sequence).into_iter().zip(guid(sequence + 1)).filter(|(a, b)| a != b);
+            assert!(differing.count() > 2);
+        }
+    }
+}
