@@ -160,7 +160,10 @@ mod tests {
             [("タワー", &[0][..]), ("京", &[0, 1]), ("夜景2020", &[0]), ("2020", &[0]), ("ไทย", &[2])]
         {
             assert_eq!(find(&catalog, text), expected, "{text}");
-            assert!(catalog.table().contains(WordHash::of(&folded(text))), "{text}");
+            assert!(
+                folded(text).split(' ').all(|word| catalog.table().contains(WordHash::of(word))),
+                "{text}"
+            );
         }
         assert_eq!(find(&catalog, "京東"), [0; 0]);
     }

@@ -1,6 +1,6 @@
 //! The query-routing table that draws queries to our files.
 
-use super::terms::{is_unspaced, runs, windows};
+use super::terms::{is_unspaced, windows};
 use crate::wire::FileRecord;
 use crate::wire::qrp::{TABLE_BITS, Table, WordHash};
 use crate::wire::words::{fold, with_prefixes};
@@ -25,8 +25,7 @@ pub fn build(files: &[FileRecord<'_>]) -> Table {
         fold(file.name.as_bytes(), &mut words);
         for word in words.split(' ') {
             with_prefixes(word).for_each(|term| finest.insert(WordHash::of(term)));
-            if word.contains(is_unspaced) {
-                runs(word).flat_map(with_prefixes).for_each(|term| finest.insert(WordHash::of(term)));
+            if word.starts_with(is_unspaced) {
                 unspaced.push(word.to_owned());
             }
         }

@@ -1,7 +1,8 @@
 //! The terms under which a name is entered and a query is looked up.
 //!
 //! Most scripts give a term for each word and prefix. Those written without spaces give one for each
-//! character and each pair of neighbours, so that any part of a name finds it.
+//! character and each pair of neighbours, so that any part of a name finds it. Folding has
+//! already ended a word wherever the script changes.
 
 use crate::wire::words::with_prefixes;
 
@@ -11,18 +12,6 @@ pub fn is_unspaced(c: char) -> bool {
         | '\u{F900}'..='\u{FAFF}' | '\u{20000}'..='\u{3FFFF}')
 }
 
-/// Cuts folded words at spaces, and where a script without spaces begins or ends.
-pub fn runs(words: &str) -> impl Iterator<Item = &str> {
-    words.split(' ').flat_map(|mut rest| {
-        std::iter::from_fn(move || {
-            let unspaced = is_unspaced(rest.chars().next()?);
-            let run;
-            (run, rest) = rest.split_at(rest.find(|c| is_unspaced(c) != unspaced).unwrap_or(rest.len()));
-            Some(run)
-        })
-    })
-}
-
 /// Every stretch of `len` characters in `text`.
 pub fn windows(text: &str, len: usize) -> impl Iterator<Item = &str> {
     let ends = text.char_indices().map(|(at, c)| at + c.len_utf8()).skip(len - 1);
@@ -30,18 +19,18 @@ pub fn windows(text: &str, len: usize) -> impl Iterator<Item = &str> {
 }
 
 pub fn of_name<'a>(words: &'a str, mut each: impl FnMut(&'a str)) {
-    for run in runs(words) {
-        if run.starts_with(is_unspaced) {
-            windows(run, 1).chain(windows(run, 2)).for_each(&mut each);
+    for word in words.split_ascii_whitespace() {
+        if word.starts_with(is_unspaced) {
+            windows(word, 1).chain(windows(word, 2)).for_each(&mut each);
         } else {
-            with_prefixes(run).for_each(&mut each);
+            with_prefixes(word).for_each(&mut each);
         }
     }
 }
 
 pub fn of_query(words: &str) -> impl Iterator<Item = &str> {
-    runs(words).flat_map(|run| {
-        let chars = run.chars().count();
-        windows(run, if run.starts_with(is_unspaced) { chars.min(2) } else { chars })
+    words.split_ascii_whitespace().flat_map(|word| {
+        let chars = word.chars().count();
+        windows(word, if word.starts_with(is_unspaced) { chars.min(2) } else { chars })
     })
 }
