@@ -3,7 +3,8 @@
 //! It remembers nothing, so it passes duplicates on and cannot route hits. It has no flow control,
 //! compression or query routing. What it costs is what the sockets cost.
 
-use std::io::{self, ErrorKind, Read, Write};
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::net::TcpListener;
 use std::ops::Range;
 use std::time::Duration;
@@ -25,12 +26,13 @@ struct Link {
     framer: Framer,
     /// Its own part of this turn's batch.
     own: Range<usize>,
-    unsent: Vec<u8>,
+    unsent: VecDeque<u8>,
 }
 
 /// Relays for ever.
 pub fn serve(listener: TcpListener) -> io::Result<()> {
-    let pong = Pong { addr: listener.local_addr()?, files: 0, kibibytes: 0 };
+    let mut pong = Vec::new();
+    Pong { addr: listener.local_addr()?, files: 0, kibibytes: 0 }.write(&mut pong);
     let (mut poll, mut events) = (Poll::new()?, Events::with_capacity(1024));
     let waker = Waker::new(poll.registry(), ACCEPTOR)?;
     let (accepted, newcomers) = crossbeam_channel::bounded(64);
@@ -69,7 +71,7 @@ pub fn serve(listener: TcpListener) -> io::Result<()> {
         ready.dedup();
 
         batch.clear();
-        ready.retain(|&slot| attempt(&mut links[slot], |link| link.read(&mut buffer, &mut batch, pong)));
+        ready.retain(|&slot| attempt(&mut links[slot], |link| link.read(&mut buffer, &mut batch, &pong)));
         for &slot in &ultrapeers {
             attempt(&mut links[slot], |link| link.write(&batch, &mut out));
         }
@@ -88,7 +90,7 @@ fn attempt<T: Default>(slot: &mut Option<Link>, action: impl FnOnce(&mut Link) -
 
 impl Link {
     /// Adds this link's queries to the batch. Says whether it has more.
-    fn read(&mut self, buffer: &mut [u8], batch: &mut Vec<u8>, pong: Pong) -> io::Result<bool> {
+    fn read(&mut self, buffer: &mut [u8], batch: &mut Vec<u8>, pong: &[u8]) -> io::Result<bool> {
         let (len, first) = (self.socket.read(buffer)?, batch.len());
         let framed = self.framer.feed(&buffer[..len], |frame| {
             let header = frame.header();
@@ -96,8 +98,8 @@ impl Link {
                 Kind::QUERY if header.ttl > 1 => header.relayed().write(batch, frame.payload()),
                 // The generator waits for this pong before it starts.
                 Kind::PING => {
-                    Header::new(header.guid, Kind::PONG, 1)
-                        .write_with(&mut self.unsent, |out| pong.write(out));
+                    self.unsent.extend(Header::new(header.guid, Kind::PONG, 1).to_bytes(pong.len()));
+                    self.unsent.extend(pong);
                 }
                 _ => {}
             }
@@ -113,23 +115,25 @@ impl Link {
     /// Sends the other links' queries, in two copies and one write.
     fn write(&mut self, batch: &[u8], out: &mut Vec<u8>) -> io::Result<()> {
         let own = std::mem::take(&mut self.own);
-        // All links that keep up share one buffer, which so stays in the cache.
-        let keeping_up = self.unsent.is_empty();
+        // All links share `out`, which so stays in the cache.
         out.clear();
-        let queue = if keeping_up { &mut *out } else { &mut self.unsent };
-        if !self.leaf && queue.len() < MAX_UNSENT {
-            queue.extend_from_slice(&batch[..own.start]);
-            queue.extend_from_slice(&batch[own.end..]);
+        if !self.leaf && self.unsent.len() < MAX_UNSENT {
+            out.extend_from_slice(&batch[..own.start]);
+            out.extend_from_slice(&batch[own.end..]);
         }
-        if queue.is_empty() {
-            return Ok(());
-        }
-        let written = match self.socket.write(queue) {
+        let (older, newer) = self.unsent.as_slices();
+        let result = match (older, &out[..]) {
+            ([], []) => return Ok(()),
+            ([], out) => self.socket.write(out),
+            _ => self.socket.write_vectored(&[older, newer, out].map(IoSlice::new)),
+        };
+        let written = match result {
             Err(error) if error.kind() == ErrorKind::WouldBlock => 0,
             result => result?,
         };
-        queue.drain(..written);
-        self.unsent.append(out);
+        let caught_up = written.min(self.unsent.len());
+        self.unsent.drain(..caught_up);
+        self.unsent.extend(&out[written - caught_up..]);
         Ok(())
     }
 }
@@ -146,7 +150,7 @@ fn shake_hands(mut socket: std::net::TcpStream) -> io::Result<Link> {
         leaf,
         framer: Framer::default(),
         own: 0..0,
-        unsent: Vec::new(),
+        unsent: VecDeque::new(),
     })
 }
 

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use filbert::wire::bonchi::PathStack;
-use filbert::wire::{Frame, Header};
+use filbert::wire::{Frame, Frames, Header, Kind};
 use hdrhistogram::Histogram;
 
 use crate::outcome::{Counts, Row, Traffic};
-use crate::plan::{Class, Stream};
+use crate::plan::{Class, Links, Stream};
 use crate::script::{HIT_TTL, Script};
 use crate::seen::{Arrival, Seen};
 use crate::stamp::Stamp;
@@ -108,12 +108,36 @@ impl<'p> Checker<'p> {
         (stamp.sequence() < ledger.count).then_some((stamp, ledger))
     }
 
+    /// Takes queries off the front of `frames` for as long as they are faultless, of the first stream,
+    /// and need only be counted. Nearly all are, and this loop is what lets one core keep up.
+    pub fn skim(&mut self, at: &Place, frames: &mut Frames<'_>) -> u64 {
+        let (salt, ledger) = (self.script.salt, &mut self.ledgers[0]);
+        let (senders, count) = (ledger.stream.senders.clone(), ledger.count);
+        let inbox = &mut ledger.queries[at.link];
+        let usual = (Kind::QUERY, inbox.ttl_and_hops);
+        let (mut rest, mut skimmed) = (frames.0, 0);
+        while let Ok(Some(frame)) = Frame::parse(rest)
+            && let header = frame.header()
+            && (header.kind, (header.ttl, header.hops)) == usual
+            && let Some(stamp) = salt.stamp(header.guid)
+            && stamp.is_plain_of_first_stream()
+            && stamp.sequence() < count
+            && !sent_by(&senders, stamp, at.link)
+            && inbox.seen.insert(stamp.sequence()) == Arrival::First
+        {
+            rest = &rest[frame.bytes().len()..];
+            skimmed += 1;
+        }
+        frames.0 = rest;
+        inbox.counts.delivered += skimmed;
+        skimmed
+    }
+
     /// Checks a query that reached an ultrapeer. Returns its stamp if this link is to answer it.
-    #[inline]
     pub fn query(&mut self, at: &Place, frame: Frame<'_>) -> Option<Stamp> {
         let header = frame.header();
         let (stamp, ledger) = self.recognise(header)?;
-        let sent_it = sent_by(ledger.stream, stamp, at.link);
+        let sent_it = sent_by(&ledger.stream.senders, stamp, at.link);
         let inbox = &mut ledger.queries[at.link];
         if sent_it {
             // Of several senders, all but the one whose copy won may get the query.
@@ -154,7 +178,6 @@ impl<'p> Checker<'p> {
         }
     }
 
-    #[inline(never)]
     fn sample(&mut self, at: &Place, stamp: Stamp, frame: Frame<'_>) {
         let ledger = &mut self.ledgers[stamp.stream()];
         ledger.query_latency[at.class].saturating_record(micros_late(ledger.stream, stamp, at));
@@ -171,7 +194,7 @@ impl<'p> Checker<'p> {
         let script = self.script;
         let Some((stamp, ledger)) = self.recognise(frame.header()) else { return };
         let from = |link| frame.payload().ends_with(&script.servent_id(link).0);
-        if !sent_by(ledger.stream, stamp, at.link) {
+        if !sent_by(&ledger.stream.senders, stamp, at.link) {
             ledger.hits.counts.wrong_link += 1;
         } else if !script.answerer(stamp).is_some_and(from) {
             ledger.hits.counts.optional += 1;
@@ -218,11 +241,10 @@ fn expected_queries(stream: &Stream, class: &Class) -> u64 {
 
 /// Whether `link` sent this query or a copy of it.
 #[inline]
-fn sent_by(stream: &Stream, stamp: Stamp, link: usize) -> bool {
-    let senders = stream.senders.end - stream.senders.start;
-    let position = link.wrapping_sub(stream.senders.start);
+fn sent_by(senders: &Links, stamp: Stamp, link: usize) -> bool {
+    let (position, count) = (link.wrapping_sub(senders.start), senders.end - senders.start);
     let ahead = position.wrapping_sub(stamp.sender());
-    position < senders && ahead.min(ahead.wrapping_add(senders)) <= stamp.copies()
+    position < count && ahead.min(ahead.wrapping_add(count)) <= stamp.copies()
 }
 
 fn micros_late(stream: &Stream, stamp: Stamp, at: &Place) -> u64 {

@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind, Write};
 
-use filbert::wire::{Frame, Framer};
+use filbert::wire::{Frame, Frames, MAX_QUERY};
 use flate2::write::ZlibEncoder;
 use flate2::{Compression, Decompress, FlushDecompress};
 
@@ -12,25 +12,26 @@ const MAX_BACKLOG: usize = 1 << 20;
 #[derive(Default)]
 pub struct Decoder {
     inflater: Option<Decompress>,
-    framer: Framer,
+    /// The start of a message whose end has yet to come.
+    partial: Vec<u8>,
 }
 
 impl Decoder {
     pub fn new(compressed: bool) -> Decoder {
-        Decoder { inflater: compressed.then(|| Decompress::new(true)), framer: Framer::default() }
+        Decoder { inflater: compressed.then(|| Decompress::new(true)), partial: Vec::new() }
     }
 
-    /// Calls `each` for every message that `bytes` completes, and returns their inflated length.
-    #[inline]
+    /// Hands `take_all` the messages that `bytes` completes, and returns their inflated length. Unlike
+    /// a `Framer` it hands over whole runs, so that the checker can keep its state in registers.
     pub fn feed(
         &mut self,
         mut bytes: &[u8],
         scratch: &mut [u8],
-        mut each: impl FnMut(Frame<'_>),
+        mut take_all: impl FnMut(&mut Frames<'_>),
     ) -> io::Result<usize> {
         let mut total = 0;
         loop {
-            let plain = match &mut self.inflater {
+            let mut plain = match &mut self.inflater {
                 None => std::mem::take(&mut bytes),
                 Some(inflater) => {
                     let before = (inflater.total_in(), inflater.total_out());
@@ -43,7 +44,21 @@ impl Decoder {
                 return Ok(total);
             }
             total += plain.len();
-            self.framer.feed(plain, &mut each).map_err(io::Error::other)?;
+            while !self.partial.is_empty() && !plain.is_empty() {
+                let (had, more) = (self.partial.len(), plain.len().min(MAX_QUERY));
+                self.partial.extend_from_slice(&plain[..more]);
+                let Some(frame) = Frame::parse(&self.partial).map_err(io::Error::other)? else {
+                    plain = &plain[more..];
+                    continue;
+                };
+                plain = &plain[frame.bytes().len() - had..];
+                take_all(&mut Frames(frame.bytes()));
+                self.partial.clear();
+            }
+            let mut frames = Frames(plain);
+            take_all(&mut frames);
+            Frame::parse(frames.0).map_err(io::Error::other)?;
+            self.partial.extend_from_slice(frames.0);
         }
     }
 }
@@ -156,7 +171,11 @@ mod tests {
             }
             let mut decoder = Decoder::new(quiet_link.is_some());
             for piece in wire.chunks(7) {
-                decoder.feed(piece, &mut [0; 100], |frame| kinds.push(frame.header().kind)).unwrap();
+                decoder
+                    .feed(piece, &mut [0; 100], |frames| {
+                        kinds.extend(frames.map(|frame| frame.header().kind))
+                    })
+                    .unwrap();
             }
             assert_eq!(kinds, [Kind::PONG, Kind::QUERY, Kind::PONG, Kind::QUERY]);
         }

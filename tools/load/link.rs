@@ -173,20 +173,27 @@ impl<'p> Link<'p> {
         let (link, leaf) = (self.index, self.habits.leaf);
         let at = Place { link, class: self.class, bonchi: self.terms.bonchi, elapsed: cx.elapsed(now) };
         let (mut decoder, mut bye) = (std::mem::take(&mut self.decoder), Ok(()));
-        let plain_len = decoder.feed(bytes, &mut cx.inflated, |frame| {
-            match frame.header().kind {
-                Kind::QUERY if leaf => cx.checker.leaf_query(&at, frame),
-                Kind::QUERY => {
-                    if let Some(stamp) = cx.checker.query(&at, frame) {
-                        cx.to_answer.push((link, stamp));
+        let plain_len = decoder.feed(bytes, &mut cx.inflated, |frames| {
+            loop {
+                let unread = frames.0.len();
+                cx.arrivals += if leaf { 0 } else { cx.checker.skim(&at, frames) };
+                self.received += (unread - frames.0.len()) as u64;
+                let Some(frame) = frames.next() else { break };
+                let kind = frame.header().kind;
+                match kind {
+                    Kind::QUERY if leaf => cx.checker.leaf_query(&at, frame),
+                    Kind::QUERY => {
+                        cx.to_answer.extend(cx.checker.query(&at, frame).map(|stamp| (link, stamp)))
                     }
+                    Kind::HIT => cx.checker.hit(&at, frame),
+                    Kind::BYE => bye = Err(farewell(frame)),
+                    _ => self.handle_control(frame.header(), now),
                 }
-                Kind::HIT => cx.checker.hit(&at, frame),
-                Kind::BYE => return bye = Err(farewell(frame)),
-                _ => return self.handle_control(frame.header(), now),
+                if matches!(kind, Kind::QUERY | Kind::HIT) {
+                    cx.arrivals += 1;
+                    self.received += frame.bytes().len() as u64;
+                }
             }
-            cx.arrivals += 1;
-            self.received += frame.bytes().len() as u64;
         })?;
         self.decoder = decoder;
 
@@ -199,7 +206,6 @@ impl<'p> Link<'p> {
         bye
     }
 
-    #[cold]
     fn handle_control(&mut self, header: Header, now: Instant) {
         match header.kind {
             Kind::PONG if matches!(self.stage, Stage::Joining(ping) if ping == header.guid) => {
@@ -234,7 +240,6 @@ impl<'p> Link<'p> {
     }
 }
 
-#[cold]
 fn farewell(frame: Frame<'_>) -> io::Error {
     io::Error::other(match Bye::parse(frame.payload()) {
         Ok(bye) => format!("Bye {} {}", bye.code.0, bye.reason.escape_ascii()),

@@ -42,6 +42,11 @@ impl Stamp {
         self.0 & Self::ANSWERED != 0
     }
 
+    #[inline]
+    pub fn is_plain_of_first_stream(self) -> bool {
+        self.0 & (63 << 50 | Self::ANSWERED | Self::SAMPLED) == 0
+    }
+
     /// Whether its deliveries are timed and their payloads compared.
     pub fn is_sampled(self) -> bool {
         self.0 & Self::SAMPLED != 0

@@ -1,5 +1,3 @@
-use filbert::wire::Frames;
-
 use super::*;
 use crate::plan::{Answer, Habits, Plan};
 use crate::stamp::Salt;
@@ -55,7 +53,7 @@ fn check(copies: f64, spoil: impl FnOnce(&mut Vec<Delivery>)) -> [Row; 3] {
         let at = Place { link, class: leaf.into(), bonchi: false, elapsed: Duration::from_secs(1) };
         let frame = Frames(&message).next().unwrap();
         match frame.header().kind {
-            filbert::wire::Kind::HIT => checker.hit(&at, frame),
+            Kind::HIT => checker.hit(&at, frame),
             _ if leaf => checker.leaf_query(&at, frame),
             _ => drop(checker.query(&at, frame)),
         }
@@ -101,6 +99,33 @@ fn a_wrong_link_is_caught() {
     let [.., stray_hit] = check(0.0, |all| all[FIRST_HIT].0 = all[FIRST_QUERY].0);
     for row in [echoed, other_leaf, stray_hit] {
         assert_eq!((row.counts.wrong_link, row.lost), (1, Some(1)));
+    }
+}
+
+#[test]
+fn skimming_stops_at_every_fault() {
+    let plan = plan(0.0);
+    let script = Script { plan: &plan, salt: Salt(0xFEED_FACE_CAFE_F00D) };
+    let query =
+        |stamp, ttl, hops| Header { guid: script.salt.guid(stamp), kind: Kind::QUERY, ttl, hops }.to_bytes(0);
+    let from_link_0 = |sequence| Stamp::new(0, sequence, 0, 0);
+    let needing_a_closer_look = [
+        query(from_link_0(0), 2, 2),
+        query(from_link_0(2), 3, 2),
+        query(from_link_0(2), 2, 1),
+        query(from_link_0(10), 2, 2),
+        query(Stamp::new(0, 2, 1, 0), 2, 2),
+        query(Stamp::new(0, 2, 3, 2), 2, 2),
+        query(Stamp::new(1, 2, 0, 0), 2, 2),
+        query(from_link_0(2).marked(true, false), 2, 2),
+        query(from_link_0(2).marked(false, true), 2, 2),
+    ];
+    for third in needing_a_closer_look {
+        let run = [query(from_link_0(0), 2, 2), query(from_link_0(1), 2, 2), third].concat();
+        let (mut frames, at) =
+            (Frames(&run), Place { link: 1, class: 0, bonchi: false, elapsed: Duration::ZERO });
+        assert_eq!(Checker::new(script).skim(&at, &mut frames), 2);
+        assert_eq!(frames.0, third);
     }
 }
 
