@@ -3,7 +3,11 @@
 pub mod wire;
 
 #[doc(hidden)]
+pub mod bucket;
+#[doc(hidden)]
 pub mod catalog;
+#[doc(hidden)]
+pub mod flow;
 #[doc(hidden)]
 pub mod link_id;
 #[doc(hidden)]

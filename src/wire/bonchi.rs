@@ -16,6 +16,13 @@ const BAD: Malformed = Malformed("path stack");
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct NodeId(pub u32);
 
+impl NodeId {
+    /// The id of the node that gave this token in its handshake.
+    pub fn from_token(token: u64) -> NodeId {
+        NodeId(token as u32)
+    }
+}
+
 /// The nodes that a query has passed, oldest first. None appears twice.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct PathStack {
@@ -37,6 +44,11 @@ impl PathStack {
             self.first_is_selective = false;
         }
         self.nodes.push(node);
+    }
+
+    /// Removes the newest node.
+    pub fn pop(&mut self) -> Option<NodeId> {
+        self.nodes.pop()
     }
 
     /// The nodes that sent the query to all their neighbours.

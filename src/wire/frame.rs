@@ -38,6 +38,12 @@ impl Header {
         Header { guid, kind, ttl, hops: 0 }
     }
 
+    /// The type of the message that starts `bytes`. Panics if they are shorter than a header.
+    #[inline]
+    pub(crate) fn kind_of(bytes: &[u8]) -> Kind {
+        Kind(bytes[16])
+    }
+
     /// The header one hop on. Its TTL is at least 1, since some servents count 0 as an offence;
     /// whether the message goes on at all is the caller's decision.
     #[must_use]

@@ -1,0 +1,27 @@
+//! One link's traffic: what is sent when, and what is shed. See `docs/flow-control.md`.
+//!
+//! ```text
+//!                  window open, nothing waiting
+//! messages ──┬───────────────────────────────────┬──▶ deflate ──▶ Ring ──▶ socket
+//!            └──▶ FairQueue ──▶ as pongs arrive ─┘
+//! ```
+
+mod budget;
+mod counters;
+mod deflate;
+mod fair_queue;
+mod lanes;
+mod outflow;
+mod q_algorithm;
+mod ring;
+mod status;
+mod window;
+
+pub use budget::Budget;
+pub use counters::{Counters, DropReason, Traffic, TrafficKind};
+pub use deflate::{InflateError, Inflater, Packer};
+pub use fair_queue::{Class, FairQueue};
+pub use outflow::{Context, Outflow, Overflow, STALL_LIMIT};
+pub use ring::Ring;
+pub use status::FlowStatus;
+pub use window::WindowMode;

@@ -1,0 +1,383 @@
+//! Everything on its way out of one link.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::deflate::{self, Packer, ZLIB_HEADER, packed_bound};
+use super::q_algorithm::{EPOCH, Load, QAlgorithm};
+use super::window::{Window, WindowMode};
+use super::{Budget, Class, Counters, DropReason, FairQueue, FlowStatus, Ring, Traffic};
+use crate::link_id::LinkId;
+use crate::tick::Tick;
+use crate::wire::{Frame, Frames, Guid, HEADER_LEN, Header, Kind};
+
+/// A link that has something to send and gets nowhere for this long is closed.
+pub const STALL_LIMIT: Duration = Duration::from_secs(30);
+/// The most link control that may wait, and the most that pongs may add to a full window.
+const CONTROL_LIMIT: usize = 1024 * 1024;
+const PONG_LIMIT: usize = 256 * 1024;
+/// What the ring holds for a neighbour that answers no pings.
+const DEAF_RING: usize = 64 * 1024;
+/// Waiting messages are compressed link by link, which only a slow link is worth.
+const SLOW_WINDOW: usize = 32 * 1024;
+/// How often memory that is not being used is given back.
+const TRIM_PERIOD: Duration = Duration::from_secs(5);
+
+/// What all the links of one worker share while sending.
+#[derive(Debug, Default)]
+pub struct Context {
+    pub now: Tick,
+    pub counters: Counters,
+    packer: Packer,
+    /// Messages that have left a queue and are about to enter a ring together.
+    staged: Vec<u8>,
+}
+
+/// A message that must not be shed has no room, so the link must close.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Overflow;
+
+/// What the link has carried since the Q-algorithm's last epoch.
+#[derive(Clone, Copy, Debug)]
+struct Epoch {
+    start: Tick,
+    /// When the last bytes before it were confirmed. A rate between confirmations is exact.
+    measured_from: Tick,
+    bytes: usize,
+    slowest_drain: f64,
+}
+
+impl Epoch {
+    fn new(start: Tick, measured_from: Tick) -> Epoch {
+        Epoch { start, measured_from, bytes: 0, slowest_drain: f64::INFINITY }
+    }
+}
+
+/// One link's ring, window, queues and Q-algorithm.
+#[derive(Debug)]
+pub struct Outflow {
+    ring: Ring,
+    deflate: bool,
+    /// Since when something has waited in `control` or `queue`.
+    waiting_since: Option<Tick>,
+    window: Window,
+    sent: Traffic,
+    /// By how much pongs have outrun the socket.
+    pongs_unwritten: usize,
+    control: Ring,
+    queue: FairQueue,
+    shed: u64,
+    q: QAlgorithm,
+    epoch: Epoch,
+    /// When the neighbour was last seen to take bytes.
+    confirmed_at: Tick,
+    /// When it last did that, or had none to take.
+    unstalled_at: Tick,
+    trimmed_at: Tick,
+}
+
+impl Outflow {
+    /// `secret` makes the GUIDs of its pings unpredictable.
+    pub fn new(now: Tick, mode: WindowMode, budget: &Arc<Budget>, secret: u128) -> Outflow {
+        Outflow {
+            ring: Ring::new(budget),
+            deflate: false,
+            waiting_since: None,
+            window: Window::new(mode, secret),
+            sent: Traffic::default(),
+            pongs_unwritten: 0,
+            control: Ring::new(budget),
+            queue: FairQueue::new(budget),
+            shed: 0,
+            q: QAlgorithm::default(),
+            epoch: Epoch::new(now, now),
+            confirmed_at: now,
+            unstalled_at: now,
+            trimmed_at: now,
+        }
+    }
+
+    /// Sends bytes that are not messages.
+    pub fn send_handshake(&mut self, bytes: &[u8]) -> Result<(), Overflow> {
+        self.ring.reserve(bytes.len()).then(|| self.ring.push(bytes)).ok_or(Overflow)
+    }
+
+    /// Compresses everything from here on.
+    pub fn start_deflate(&mut self) -> Result<(), Overflow> {
+        self.deflate = true;
+        self.send_handshake(&ZLIB_HEADER)
+    }
+
+    /// Sends `count` messages of one type from one source, or lets them wait their turn.
+    #[inline]
+    pub fn send(&mut self, cx: &mut Context, class: Class, source: LinkId, run: &[u8], count: usize) {
+        if class == Class::Reply {
+            self.q.on_reply(source, run.len());
+        }
+        if self.waiting_since.is_none() && self.has_room(run.len()) && self.reserve(run.len()) {
+            self.count(cx, run, count);
+            self.put(&mut cx.packer, run);
+            if self.window.probe_due() {
+                self.probe(cx);
+            }
+        } else {
+            self.enqueue(cx, class, source, run);
+        }
+    }
+
+    #[inline(never)]
+    fn enqueue(&mut self, cx: &mut Context, class: Class, source: LinkId, run: &[u8]) {
+        let shed = Frames(run).map(|frame| self.queue.push(cx.now, class, source, frame)).sum();
+        self.count_shed(cx, DropReason::QueueFull, shed);
+        self.drain(cx);
+    }
+
+    /// Sends link control: ahead of all that waits, in order, and never shed.
+    pub fn send_control(&mut self, cx: &mut Context, messages: &[u8]) -> Result<(), Overflow> {
+        if self.control.len() + messages.len() > CONTROL_LIMIT || !self.control.reserve(messages.len()) {
+            return Err(Overflow);
+        }
+        self.control.push(messages);
+        self.drain(cx);
+        Ok(())
+    }
+
+    /// Sends a pong or a Bye whatever the window. If pongs waited, two full links would deadlock.
+    pub fn send_at_once(&mut self, cx: &mut Context, message: &[u8]) -> Result<(), Overflow> {
+        self.pongs_unwritten += message.len();
+        if self.pongs_unwritten > PONG_LIMIT || !self.reserve(message.len()) {
+            return Err(Overflow);
+        }
+        self.count(cx, message, 1);
+        self.put(&mut cx.packer, message);
+        Ok(())
+    }
+
+    /// Sends a ping that the neighbour must answer, unless there is no memory even for that.
+    pub fn probe(&mut self, cx: &mut Context) {
+        if self.ring.reserve(packed_bound(HEADER_LEN)) {
+            self.window.on_sent(HEADER_LEN);
+            let ping = Header::new(self.window.probe(cx.now), Kind::PING, 1).to_bytes(0);
+            self.tally(cx, Kind::PING, Traffic::of(1, HEADER_LEN));
+            self.put_stored(&ping);
+        }
+    }
+
+    #[inline]
+    fn has_room(&self, len: usize) -> bool {
+        if self.window.is_deaf() { self.ring.len() + len <= DEAF_RING } else { self.window.has_room(len) }
+    }
+
+    /// Leaves room for the probe that may follow.
+    #[inline]
+    fn reserve(&mut self, len: usize) -> bool {
+        self.ring.reserve(packed_bound(len) + packed_bound(HEADER_LEN))
+    }
+
+    #[inline]
+    fn count(&mut self, cx: &mut Context, run: &[u8], count: usize) {
+        self.window.on_sent(run.len());
+        self.tally(cx, Header::kind_of(run), Traffic::of(count, run.len()));
+    }
+
+    #[inline]
+    fn tally(&mut self, cx: &mut Context, kind: Kind, traffic: Traffic) {
+        self.sent += traffic;
+        cx.counters.count_sent(kind, traffic);
+    }
+
+    fn count_shed(&mut self, cx: &mut Context, reason: DropReason, messages: usize) {
+        self.shed += messages as u64;
+        cx.counters.count_dropped(reason, messages);
+    }
+
+    #[inline]
+    fn put(&mut self, packer: &mut Packer, plain: &[u8]) {
+        self.ring.push(if self.deflate { packer.pack(plain) } else { plain });
+    }
+
+    /// Like `put`, but neither compresses nor makes the packer forget the run in hand.
+    fn put_stored(&mut self, plain: &[u8]) {
+        if self.deflate {
+            deflate::store(plain, |bytes| self.ring.push(bytes))
+        } else {
+            self.ring.push(plain)
+        }
+    }
+
+    /// Moves waiting messages into the ring for as long as the window allows.
+    fn drain(&mut self, cx: &mut Context) {
+        let mut staged = std::mem::take(&mut cx.staged);
+        loop {
+            while !self.window.probe_due() && self.stage_next(cx, &mut staged) {}
+            if !staged.is_empty() && self.window.size() <= SLOW_WINDOW && !self.window.is_deaf() {
+                self.put(&mut cx.packer, &staged);
+            } else {
+                self.put_stored(&staged);
+            }
+            staged.clear();
+            if !self.window.probe_due() || !self.reserve(0) {
+                break;
+            }
+            self.probe(cx);
+        }
+        cx.staged = staged;
+
+        let waiting = !self.control.is_empty() || self.queue.bytes() > 0;
+        self.waiting_since = waiting.then(|| self.waiting_since.unwrap_or(cx.now));
+        if waiting && self.window.is_stuck(cx.now) {
+            self.probe(cx);
+        }
+    }
+
+    fn stage_next(&mut self, cx: &mut Context, staged: &mut Vec<u8>) -> bool {
+        let start = staged.len();
+        if let Ok(Some(frame)) = Frame::parse(self.control.contiguous()) {
+            let len = frame.bytes().len();
+            if !self.admits(start, len) {
+                return false;
+            }
+            staged.extend_from_slice(&self.control.contiguous()[..len]);
+            self.control.consume(len);
+        } else {
+            // Asking first saves choosing a turn for a window that is shut to any message.
+            if !self.admits(start, HEADER_LEN) {
+                return false;
+            }
+            let mut stale = 0;
+            let turn = self.queue.turn(cx.now, &mut stale);
+            self.count_shed(cx, DropReason::Stale, stale);
+            match turn {
+                Some(turn) if self.admits(start, turn.len) => self.queue.pop(turn, staged),
+                _ => return false,
+            }
+        }
+        self.count(cx, &staged[start..], 1);
+        true
+    }
+
+    fn admits(&mut self, staged: usize, len: usize) -> bool {
+        let open = if self.window.is_deaf() {
+            self.ring.len() + staged < DEAF_RING
+        } else {
+            self.window.admits(len)
+        };
+        open && self.reserve(staged + len)
+    }
+
+    /// Returns whether this pong answers one of our probes, and so must go no further.
+    pub fn on_pong(&mut self, cx: &mut Context, guid: Guid, unread: Duration) -> bool {
+        let ours = self.window.is_probe(guid);
+        if ours && let Some(ack) = self.window.acknowledge(cx.now, guid, unread) {
+            self.epoch.slowest_drain = self.epoch.slowest_drain.min(ack.drain_rate);
+            self.confirm(cx.now, ack.bytes);
+            self.drain(cx);
+        }
+        ours
+    }
+
+    fn confirm(&mut self, now: Tick, bytes: usize) {
+        self.epoch.bytes += bytes;
+        (self.confirmed_at, self.unstalled_at) = (now, now);
+    }
+
+    /// What to write to the socket.
+    #[inline]
+    pub fn output(&self) -> [&[u8]; 2] {
+        self.ring.slices()
+    }
+
+    #[inline]
+    pub fn has_output(&self) -> bool {
+        !self.ring.is_empty()
+    }
+
+    #[inline]
+    pub fn on_written(&mut self, cx: &mut Context, len: usize) {
+        self.ring.consume(len);
+        self.pongs_unwritten = self.pongs_unwritten.saturating_sub(len).min(self.ring.len());
+        if self.window.is_deaf() {
+            self.confirm(cx.now, len);
+        }
+        if self.waiting_since.is_some() {
+            self.drain(cx);
+        }
+    }
+
+    /// Runs the timers. Returns whether the neighbour has just been found to answer no pings.
+    pub fn on_tick(&mut self, cx: &mut Context) -> bool {
+        let now = cx.now;
+        let turned_deaf = self.window.end_probation(now);
+        if self.waiting_since.is_some() {
+            let stale = self.queue.expire(now);
+            self.count_shed(cx, DropReason::Stale, stale);
+            self.drain(cx);
+        } else if !self.has_output() && (self.window.is_deaf() || self.window.admits(HEADER_LEN)) {
+            self.unstalled_at = now;
+        } else if self.window.is_stuck(now) {
+            self.probe(cx);
+        }
+        if now - self.epoch.start >= EPOCH {
+            self.end_epoch(now);
+        }
+        if now - self.trimmed_at >= TRIM_PERIOD {
+            self.trimmed_at = now;
+            self.ring.trim();
+            self.control.trim();
+            self.queue.trim();
+        }
+        turned_deaf
+    }
+
+    fn end_epoch(&mut self, now: Tick) {
+        let Epoch { start, measured_from, bytes, slowest_drain } = self.epoch;
+        let load = (bytes > 0).then(|| match self.waiting_since.filter(|&since| since <= start) {
+            Some(since) => {
+                let took = (self.confirmed_at - measured_from.max(since)).max(EPOCH / 2);
+                Load::Full { rate: bytes as f64 / took.as_secs_f64() }
+            }
+            None => Load::Spare { drain_rate: slowest_drain },
+        });
+        self.q.on_epoch(now, load);
+        self.window.decay(bytes);
+        self.epoch = Epoch::new(now, self.confirmed_at);
+    }
+
+    /// Whether a request that came in on this link may be passed on.
+    #[inline]
+    pub fn admit_request(&mut self, now: Tick, hops: u8) -> bool {
+        self.q.admit(now, hops)
+    }
+
+    pub fn rtt(&self) -> Option<Duration> {
+        self.window.rtt()
+    }
+
+    pub fn is_stalled(&self, now: Tick) -> bool {
+        now - self.unstalled_at > STALL_LIMIT
+    }
+
+    /// Drops all that waits, because the link is closing.
+    pub fn abandon(&mut self, cx: &mut Context) {
+        let waiting = self.queue.clear() + Frames(self.control.contiguous()).count();
+        self.count_shed(cx, DropReason::LinkGone, waiting);
+        self.control.consume(self.control.len());
+        self.waiting_since = None;
+    }
+
+    pub fn status(&self, now: Tick) -> FlowStatus {
+        FlowStatus {
+            window: self.window.size(),
+            in_flight: self.window.in_flight(),
+            rtt: self.window.rtt(),
+            acknowledges: !self.window.is_deaf(),
+            queued_bytes: self.queue.bytes() + self.control.len(),
+            ring_bytes: self.ring.len(),
+            congested: self.waiting_since.is_some_and(|since| now - since >= EPOCH),
+            capacity: self.q.capacity(),
+            request_limit: self.q.limit(),
+            sent: self.sent,
+            shed: self.shed,
+        }
+    }
+}
