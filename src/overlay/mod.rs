@@ -1,7 +1,19 @@
-//! Which links exist.
+//! Which links exist: whom we admit, whom we dial, and whom we drop.
 
+mod admission;
 mod blocklist;
 pub mod dcma;
+mod dialler;
+mod hosts;
+mod own_address;
+mod roster;
+mod scope;
 pub mod selection;
 
+pub use admission::{Limits, Refusal};
 pub use blocklist::{BadLine, Blocklist};
+pub use dialler::{Dial, Dialler, Outcome, Reason};
+pub use hosts::{Hosts, MAX_HOSTS};
+pub use own_address::OwnAddress;
+pub use roster::{Neighbour, Role, Roster};
+pub use scope::{Reach, is_host, may_dial};

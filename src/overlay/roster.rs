@@ -1,0 +1,111 @@
+//! Every link of the servent, on whichever worker, as the overlay sees it.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use super::Dial;
+use crate::link_id::LinkId;
+use crate::tick::Tick;
+use crate::wire::ServentId;
+use crate::wire::qrp::Table;
+
+/// What a neighbour announced itself as.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Ultrapeer,
+    Leaf,
+    /// It announced no role, so it floods and is flooded.
+    Plain,
+}
+
+impl Role {
+    pub fn label(self) -> &'static str {
+        match self {
+            Role::Ultrapeer => "ultrapeer",
+            Role::Leaf => "leaf",
+            Role::Plain => "plain",
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Neighbour {
+    pub link: LinkId,
+    pub role: Role,
+    /// The far end of the socket.
+    pub addr: SocketAddr,
+    /// Where it takes connections.
+    pub listens: Option<SocketAddr>,
+    /// The random number by which a Filbert knows a servent under any address.
+    pub token: Option<u64>,
+    /// Why we called it; `None` if it called us.
+    pub dial: Option<Dial>,
+    pub since: Tick,
+    pub degree: u8,
+    pub max_ttl: u8,
+    pub takes_probes: bool,
+    pub walks: bool,
+    pub bonchi: bool,
+    pub table: Option<Arc<Table>>,
+    /// Bytes a second, if the link has been seen full.
+    pub capacity: Option<u64>,
+    /// A leaf's servent id, once we are its push proxy.
+    pub proxied: Option<ServentId>,
+}
+
+/// Ordered maps, so that a seed replays the same choices.
+#[derive(Debug, Default)]
+pub struct Roster {
+    peers: BTreeMap<LinkId, Neighbour>,
+    leaves: BTreeMap<LinkId, Neighbour>,
+    version: u64,
+}
+
+impl Roster {
+    /// Ultrapeers and plain neighbours.
+    pub fn peers(&self) -> impl ExactSizeIterator<Item = &Neighbour> + Clone {
+        self.peers.values()
+    }
+
+    /// Changes whenever the set of peers does.
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+
+    pub fn leaves(&self) -> impl ExactSizeIterator<Item = &Neighbour> + Clone {
+        self.leaves.values()
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = &Neighbour> {
+        self.peers().chain(self.leaves())
+    }
+
+    pub fn get(&self, link: LinkId) -> Option<&Neighbour> {
+        self.peers.get(&link).or_else(|| self.leaves.get(&link))
+    }
+
+    pub fn get_mut(&mut self, link: LinkId) -> Option<&mut Neighbour> {
+        self.peers.get_mut(&link).or_else(|| self.leaves.get_mut(&link))
+    }
+
+    /// The leaf with this servent id, if we are its push proxy.
+    pub fn proxied(&self, servent: ServentId) -> Option<LinkId> {
+        self.leaves().find(|leaf| leaf.proxied == Some(servent)).map(|leaf| leaf.link)
+    }
+
+    pub fn is_peer(&self, addr: SocketAddr) -> bool {
+        self.peers().any(|peer| peer.listens == Some(addr))
+    }
+
+    /// Adds a neighbour that [`Roster::admits`].
+    pub fn insert(&mut self, neighbour: Neighbour) {
+        self.version += u64::from(neighbour.role != Role::Leaf);
+        let map = if neighbour.role == Role::Leaf { &mut self.leaves } else { &mut self.peers };
+        map.insert(neighbour.link, neighbour);
+    }
+
+    pub fn remove(&mut self, link: LinkId) -> Option<Neighbour> {
+        self.peers.remove(&link).inspect(|_| self.version += 1).or_else(|| self.leaves.remove(&link))
+    }
+}

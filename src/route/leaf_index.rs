@@ -1,0 +1,125 @@
+//! Finds the leaves that match a query without visiting each one's table.
+
+use std::sync::Arc;
+
+use super::keywords::{Keywords, MAX_WORDS};
+use crate::link_id::LinkId;
+use crate::wire::qrp::{Table, WordHash};
+
+/// The size of the union of the leaves' tables, which is what other ultrapeers are sent.
+pub const LEAF_TABLE_BITS: u8 = 16;
+/// The index is coarser, to cost a leaf 4 KiB. Its candidates are checked against their own tables.
+const INDEX_BITS: u8 = 15;
+const ROW_WORDS: usize = 4;
+const GROUP: usize = 64 * ROW_WORDS;
+
+/// A bit for each leaf of a group.
+type Row = [u64; ROW_WORDS];
+
+/// A leaf's place in the index.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Column(usize);
+
+/// The tables of one worker's leaves, turned sideways: from slot to a bitmap of leaves.
+#[derive(Debug, Default)]
+pub struct LeafIndex {
+    groups: Vec<Box<[Row]>>,
+    columns: Vec<Option<(LinkId, Arc<Table>)>>,
+    free: Vec<Column>,
+    /// For each slot of the union, how many leaves set it.
+    holders: Vec<u16>,
+}
+
+fn resized(table: &Table) -> Table {
+    let mut resized = Table::new(LEAF_TABLE_BITS);
+    resized.merge(table);
+    resized
+}
+
+impl LeafIndex {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.columns.len() == self.free.len()
+    }
+
+    pub fn insert(&mut self, leaf: LinkId, table: Arc<Table>) -> Column {
+        let column = self.free.pop().unwrap_or_else(|| {
+            self.columns.push(None);
+            Column(self.columns.len() - 1)
+        });
+        if column.0 / GROUP == self.groups.len() {
+            self.groups.push(vec![Row::default(); 1 << INDEX_BITS].into());
+            self.holders.resize(1 << LEAF_TABLE_BITS, 0);
+        }
+        for slot in resized(&table).set_slots() {
+            self.holders[slot] += 1;
+            *self.word(column, slot) |= 1 << (column.0 % 64);
+        }
+        self.columns[column.0] = Some((leaf, table));
+        column
+    }
+
+    pub fn remove(&mut self, column: Column) {
+        let (_, table) = self.columns[column.0].take().expect("a column is removed once");
+        for slot in resized(&table).set_slots() {
+            self.holders[slot] -= 1;
+            *self.word(column, slot) &= !(1 << (column.0 % 64));
+        }
+        self.free.push(column);
+    }
+
+    fn word(&mut self, column: Column, slot: usize) -> &mut u64 {
+        &mut self.groups[column.0 / GROUP][slot >> (LEAF_TABLE_BITS - INDEX_BITS)][column.0 % GROUP / 64]
+    }
+
+    /// Everything that any leaf has.
+    pub fn union(&self) -> Table {
+        let mut union = Table::new(LEAF_TABLE_BITS);
+        for (slot, _) in (0u32..).zip(&self.holders).filter(|&(_, &holders)| holders > 0) {
+            union.insert(WordHash(slot << (32 - LEAF_TABLE_BITS)));
+        }
+        union
+    }
+
+    pub fn for_each_match(&self, keywords: &Keywords, mut each: impl FnMut(LinkId)) {
+        if !self.may_match(keywords) {
+            return;
+        }
+        for (rows, columns) in self.groups.iter().zip(self.columns.chunks(GROUP)) {
+            for (at, mut bits) in candidates(rows, keywords).into_iter().enumerate() {
+                while bits != 0 {
+                    if let Some((leaf, table)) = &columns[at * 64 + bits.trailing_zeros() as usize]
+                        && keywords.match_table(table)
+                    {
+                        each(*leaf);
+                    }
+                    bits &= bits - 1;
+                }
+            }
+        }
+    }
+
+    /// Whether all the leaves together have enough of the words.
+    fn may_match(&self, keywords: &Keywords) -> bool {
+        keywords
+            .matches(|word| self.holders.get(word.slot(LEAF_TABLE_BITS)).is_some_and(|&holders| holders > 0))
+    }
+}
+
+fn candidates(rows: &[Row], keywords: &Keywords) -> Row {
+    let by_urn = keywords.urn.map_or(Row::default(), |urn| rows[urn.slot(INDEX_BITS)]);
+    if keywords.words.is_empty() {
+        return by_urn;
+    }
+    // `within[n]` holds the leaves that have missed at most n of the words so far.
+    let mut within = [[u64::MAX; ROW_WORDS]; MAX_WORDS / 3 + 1];
+    let allowed = keywords.misses_allowed();
+    for word in &keywords.words {
+        let row = rows[word.slot(INDEX_BITS)];
+        for n in (0..=allowed).rev() {
+            let one_to_spare = if n == 0 { Row::default() } else { within[n - 1] };
+            within[n] = std::array::from_fn(|i| within[n][i] & row[i] | one_to_spare[i]);
+        }
+    }
+    std::array::from_fn(|i| within[allowed][i] | by_urn[i])
+}
