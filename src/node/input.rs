@@ -1,0 +1,162 @@
+//! From a link's bytes to its messages.
+
+use std::time::Duration;
+
+use super::{Handled, Node};
+use crate::flow::{DropReason, Inflater, Traffic};
+use crate::link_id::LinkId;
+use crate::overlay::Role;
+use crate::route::Pressure;
+use crate::tick::Tick;
+use crate::wire::{ByeCode, Frame, Framer, Kind};
+
+/// The most that one call inflates, so that a small input can't hold up the worker.
+const INFLATE_BUDGET: usize = 64 * 1024;
+/// A link whose input we have not caught up with for this long sends more than we can relay.
+/// Its pongs and hits are stuck behind its requests, so those are shed until we have caught up.
+const OVERLOAD_AFTER: Duration = Duration::from_millis(500);
+/// Even then one read in this many is relayed, which keeps the worker as busy as before.
+const RELAYED_READS: u32 = 8;
+
+/// The receiving side of a link.
+#[derive(Debug)]
+pub(super) struct Inflow {
+    framer: Framer,
+    inflater: Option<Box<Inflater>>,
+    behind_since: Option<Tick>,
+    overloaded_reads: u32,
+    pub pressure: Pressure,
+    pub heard_at: Tick,
+    pub received: Traffic,
+    pub dropped: u64,
+    pub queries: u64,
+    pub duplicates: u64,
+}
+
+impl Inflow {
+    pub fn new(now: Tick) -> Inflow {
+        Inflow {
+            framer: Framer::default(),
+            inflater: None,
+            behind_since: None,
+            overloaded_reads: 0,
+            pressure: Pressure::default(),
+            heard_at: now,
+            received: Traffic::default(),
+            dropped: 0,
+            queries: 0,
+            duplicates: 0,
+        }
+    }
+
+    pub fn start(&mut self, now: Tick, role: Role, deflated: bool) {
+        self.heard_at = now;
+        self.inflater = deflated.then(Box::default);
+        // Leaves are many, and mostly send too little for a message ever to be split.
+        if role != Role::Leaf {
+            self.framer = Framer::preallocated();
+        }
+    }
+
+    pub fn is_deflated(&self) -> bool {
+        self.inflater.is_some()
+    }
+
+    /// At most how long what we now read has lain in our socket.
+    pub fn lag(&self, now: Tick) -> Duration {
+        self.behind_since.map_or(Duration::ZERO, |since| now - since)
+    }
+
+    #[inline]
+    pub fn is_shedding(&self) -> bool {
+        !self.overloaded_reads.is_multiple_of(RELAYED_READS)
+    }
+
+    pub fn trim(&mut self) {
+        self.framer.shrink();
+    }
+}
+
+impl Node {
+    /// Takes bytes from a link, cut anywhere.
+    pub fn handle_bytes(&mut self, now: Tick, id: LinkId, mut bytes: &[u8]) {
+        self.cx.now = now;
+        self.tallies.wire_bytes_received += bytes.len() as u64;
+        self.on_handshake_bytes(id, &mut bytes);
+        let Some(link) = self.links.open_mut(id) else { return };
+        link.inflow.heard_at = now;
+        let Some(inflater) = &mut link.inflow.inflater else {
+            return self.on_plain_bytes(id, bytes);
+        };
+        let mut inflated = std::mem::take(&mut self.inflated);
+        inflated.resize(INFLATE_BUDGET, 0);
+        match inflater.inflate(now, bytes, &mut inflated) {
+            Ok(len) => self.on_plain_bytes(id, &inflated[..len]),
+            Err(error) => self.say_bye(id, ByeCode::BAD_STREAM, &error.to_string()),
+        }
+        self.inflated = inflated;
+    }
+
+    /// Whether the link has compressed input left over. If so, call [`Node::handle_bytes`] with no
+    /// bytes instead of reading more.
+    pub fn has_backlog(&self, id: LinkId) -> bool {
+        let link = self.links.get(id).filter(|link| link.is_open());
+        link.and_then(|link| link.inflow.inflater.as_ref()).is_some_and(|inflater| inflater.has_backlog())
+    }
+
+    /// Tells the node after a read whether the link had more to give.
+    pub fn handle_read_end(&mut self, now: Tick, id: LinkId, more: bool) {
+        if let Some(link) = self.links.open_mut(id) {
+            let inflow = &mut link.inflow;
+            inflow.behind_since = more.then(|| inflow.behind_since.unwrap_or(now));
+            inflow.overloaded_reads =
+                if inflow.lag(now) > OVERLOAD_AFTER { inflow.overloaded_reads.wrapping_add(1) } else { 0 };
+        }
+    }
+
+    fn on_plain_bytes(&mut self, id: LinkId, bytes: &[u8]) {
+        let Some(link) = self.links.open_mut(id) else { return };
+        let mut framer = std::mem::take(&mut link.inflow.framer);
+        let framed = framer.feed(bytes, |frame| self.on_frame(id, frame));
+        self.flush_run();
+        if let Err(oversized) = framed {
+            self.say_bye(id, ByeCode::OVERSIZED, &oversized.to_string());
+        } else if let Some(link) = self.links.open_mut(id) {
+            link.inflow.framer = framer;
+        }
+    }
+
+    #[inline]
+    fn on_frame(&mut self, from: LinkId, frame: Frame<'_>) {
+        // An earlier message of the same read may have closed the link.
+        let Some(link) = self.links.open_mut(from) else { return };
+        let (header, traffic) = (frame.header(), Traffic::of(1, frame.bytes().len()));
+        link.inflow.received += traffic;
+        self.cx.counters.count_received(header.kind, traffic);
+        if link.role == Role::Leaf && header.hops > 0 && matches!(header.kind, Kind::QUERY | Kind::HIT) {
+            self.count_drop(DropReason::Unexpected);
+            return self.say_bye(from, ByeCode::LEAF_RELAYED, "A leaf must not relay");
+        }
+        if let Err(reason) = self.dispatch(from, frame) {
+            self.count_drop(reason);
+            if let Some(link) = self.links.get_mut(from) {
+                link.inflow.dropped += 1;
+            }
+        }
+    }
+
+    #[inline]
+    fn dispatch(&mut self, from: LinkId, frame: Frame<'_>) -> Handled {
+        match frame.header().kind {
+            Kind::QUERY => self.on_query(from, frame),
+            Kind::HIT => self.on_hit(from, frame),
+            Kind::PING => self.on_ping(from, frame),
+            Kind::PONG => self.on_pong(from, frame),
+            Kind::PUSH => self.on_push(from, frame),
+            Kind::QRP => self.on_qrp(from, frame),
+            Kind::VENDOR | Kind::STANDARD_VENDOR => self.on_vendor(from, frame),
+            Kind::BYE => self.on_bye(from, frame),
+            _ => Err(DropReason::UnknownType),
+        }
+    }
+}

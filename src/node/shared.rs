@@ -1,0 +1,171 @@
+//! What the workers of one servent have in common.
+
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+
+use super::Config;
+use super::searches::OwnSearches;
+use crate::catalog::Catalog;
+use crate::flow::Budget;
+use crate::overlay::dcma::Dcma;
+use crate::overlay::selection::Selection;
+use crate::overlay::{Blocklist, Dial, Dialler, Outcome, OwnAddress, Reach, Roster};
+use crate::route::bonchi::Paths;
+use crate::route::{PongCache, RouteTable};
+use crate::tick::Tick;
+use crate::wire::ServentId;
+use crate::wire::bonchi::NodeId;
+use crate::wire::qrp::Table;
+
+/// What only the code around a node can know.
+#[derive(Clone, Debug)]
+pub struct Setup {
+    pub workers: usize,
+    /// The addresses that we take connections on.
+    pub listening: Vec<SocketAddr>,
+    /// How many `--peer`s there are.
+    pub peers: usize,
+    pub servent_id: ServentId,
+    /// The source of all the servent's randomness.
+    pub seed: [u64; 2],
+}
+
+/// The servent's links and hosts. Relaying a query never takes its lock.
+#[derive(Debug)]
+pub struct Overlay {
+    pub roster: Roster,
+    pub dialler: Dialler,
+    pub reach: Reach,
+    pub(super) own_address: OwnAddress,
+    pub(super) pongs: PongCache,
+    pub(super) own_searches: OwnSearches,
+    pub(super) dcma: Option<Dcma>,
+    pub(super) selection: Option<Selection>,
+    pub(super) rng: Rng,
+}
+
+impl Overlay {
+    /// Ends a [`Dial`], whether or not it ever became a link.
+    pub fn end_dial(&mut self, now: Tick, dial: Dial, outcome: Outcome) {
+        self.dialler.ended(now, dial, outcome, &mut self.rng);
+    }
+}
+
+/// What goes into the query-routing table that we send.
+#[derive(Debug)]
+pub(super) struct Content {
+    pub catalog: Arc<Catalog>,
+    /// The union of each worker's leaves.
+    pub leaves: Vec<Option<Table>>,
+}
+
+#[derive(Debug)]
+pub struct Shared {
+    pub config: Config,
+    pub setup: Setup,
+    pub overlay: Mutex<Overlay>,
+    pub(super) routes: RouteTable,
+    pub(super) budget: Arc<Budget>,
+    /// Tells this run of this servent from any other.
+    pub(super) token: u64,
+    pub(super) content: Mutex<Content>,
+    /// Raised when `content` changes.
+    pub(super) content_version: AtomicU64,
+    /// Made for the first BONCHI link.
+    paths: OnceLock<Paths>,
+    has_bonchi_links: AtomicBool,
+    secret: u128,
+}
+
+impl Shared {
+    pub fn new(config: Config, setup: Setup) -> Arc<Shared> {
+        // The table's key is kept apart from the generator, whose output peers can see.
+        let mut rng = Rng::with_seed(setup.seed[0]);
+        let secret = Rng::with_seed(setup.seed[1]).u128(..);
+        let loopback_only =
+            !setup.listening.is_empty() && setup.listening.iter().all(|addr| addr.ip().is_loopback());
+        Arc::new(Shared {
+            routes: RouteTable::new(config.routes, secret),
+            budget: Budget::new(config.memory),
+            token: rng.u64(..),
+            content: Mutex::new(Content { catalog: Arc::default(), leaves: vec![None; setup.workers] }),
+            content_version: AtomicU64::new(1),
+            paths: OnceLock::new(),
+            has_bonchi_links: AtomicBool::new(false),
+            secret,
+            overlay: Mutex::new(Overlay {
+                roster: Roster::default(),
+                dialler: Dialler::new(setup.peers),
+                reach: Reach { loopback_only, blocklist: Arc::default() },
+                own_address: OwnAddress::default(),
+                pongs: PongCache::default(),
+                own_searches: OwnSearches::default(),
+                dcma: config.dcma.clone().filter(|_| config.is_ultrapeer()).map(Dcma::new),
+                selection: config.selection.clone().filter(|_| config.is_ultrapeer()).map(Selection::new),
+                rng,
+            }),
+            config,
+            setup,
+        })
+    }
+
+    /// Each worker takes it up at its next tick.
+    pub fn set_catalog(&self, catalog: Arc<Catalog>) {
+        self.change_content(|content| content.catalog = catalog);
+    }
+
+    pub(super) fn change_content(&self, change: impl FnOnce(&mut Content)) {
+        change(&mut self.content.lock());
+        self.content_version.fetch_add(1, Ordering::Release);
+    }
+
+    /// Links that it covers close within a second.
+    pub fn set_blocklist(&self, blocklist: Arc<Blocklist>) {
+        let overlay = &mut *self.overlay.lock();
+        overlay.reach.blocklist = blocklist;
+        overlay.dialler.hosts.retain(|addr| overlay.reach.allows(addr));
+    }
+
+    /// Adds hosts that were saved, or that a cache named and the caller has checked.
+    pub fn add_hosts(&self, hosts: impl IntoIterator<Item = SocketAddr>) {
+        let overlay = &mut *self.overlay.lock();
+        for addr in hosts.into_iter().filter(|&addr| overlay.reach.allows(addr)) {
+            overlay.dialler.hosts.learn(addr, None);
+        }
+    }
+
+    /// The address to tell a peer that reached us at `local`.
+    pub fn advertised_addr(&self, local: SocketAddr) -> SocketAddr {
+        let listening = &self.setup.listening;
+        let fit = |addr: &&SocketAddr| (*addr != &local, addr.is_ipv4() != local.is_ipv4());
+        let listener = listening.iter().min_by_key(fit).copied().unwrap_or(local);
+        self.config.advertise.unwrap_or_else(|| {
+            let bound = if listener.ip().is_unspecified() { local.ip() } else { listener.ip() };
+            let agreed = self.overlay.lock().own_address.agreed(bound.is_ipv4());
+            SocketAddr::new(agreed.unwrap_or(bound), listener.port())
+        })
+    }
+
+    pub(super) fn node_id(&self) -> NodeId {
+        NodeId::from_token(self.token)
+    }
+
+    /// `None` while no link has BONCHI, so that a plain relay pays nothing for it.
+    #[inline]
+    pub(super) fn paths(&self) -> Option<&Paths> {
+        self.paths.get().filter(|_| self.has_bonchi_links.load(Ordering::Relaxed))
+    }
+
+    /// Called with the overlay's lock held, whenever the roster has changed.
+    pub(super) fn note_bonchi_links(&self, roster: &Roster) {
+        let any = roster.peers().any(|peer| peer.bonchi);
+        if any {
+            self.paths.get_or_init(|| Paths::new((self.config.routes / 4).clamp(64, 1 << 16), self.secret));
+        }
+        self.has_bonchi_links.store(any, Ordering::Relaxed);
+    }
+}
