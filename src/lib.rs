@@ -11,6 +11,8 @@ pub mod flow;
 #[doc(hidden)]
 pub mod link_id;
 #[doc(hidden)]
+pub mod net;
+#[doc(hidden)]
 pub mod node;
 #[doc(hidden)]
 pub mod overlay;

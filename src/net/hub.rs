@@ -1,0 +1,75 @@
+//! What the threads of one relay share.
+
+use std::collections::HashMap;
+use std::net::{SocketAddr, TcpStream};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
+
+use crossbeam_channel::Sender;
+use parking_lot::Mutex;
+
+use super::calls::Peer;
+use super::inbox::{Command, Inbox};
+use super::{RawHit, Throttle};
+use crate::node::{Opening, Shared};
+use crate::overlay::Outcome;
+use crate::tick::Tick;
+use crate::wire::{Guid, Push};
+
+/// What arrives on the Gnutella port and is not for the workers.
+#[derive(Debug)]
+pub enum Handoff {
+    /// `stream` blocks, and `head` is what has already been read from it.
+    Http {
+        stream: TcpStream,
+        peer: SocketAddr,
+        head: Vec<u8>,
+    },
+    Giv {
+        stream: TcpStream,
+        peer: SocketAddr,
+        head: Vec<u8>,
+    },
+    /// Someone wants us to call them and serve a file. The address may be dialled.
+    PushRequested(Push),
+}
+
+pub(super) struct Hub {
+    pub shared: Arc<Shared>,
+    pub inboxes: Vec<Inbox>,
+    pub peers: Vec<Peer>,
+    pub throttle: Arc<Throttle>,
+    pub handoffs: Sender<Handoff>,
+    pub searches: Mutex<HashMap<Guid, Sender<RawHit>>>,
+    pub stopping: AtomicBool,
+    pub started: Instant,
+}
+
+impl Hub {
+    pub fn now(&self) -> Tick {
+        Tick::ZERO + self.started.elapsed()
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.stopping.load(Ordering::Acquire)
+    }
+
+    /// Gives a socket to the worker with the fewest. It never blocks, since workers call it too.
+    pub fn assign(&self, stream: mio::net::TcpStream, opening: Opening) {
+        let inbox =
+            self.inboxes.iter().min_by_key(|inbox| inbox.sockets.load(Ordering::Relaxed)).expect("a worker");
+        inbox.sockets.fetch_add(1, Ordering::Relaxed);
+        if !inbox.try_command(Command::Open(stream, opening)) {
+            inbox.sockets.fetch_sub(1, Ordering::Relaxed);
+            if let Some(dial) = opening.dial {
+                self.shared.overlay.lock().end_dial(self.now(), dial, Outcome::Failed);
+            }
+        }
+    }
+}
+
+/// An IPv4 peer of a dual-stack socket has a mapped address, which nothing else should see.
+pub(super) fn canonical(addr: SocketAddr) -> SocketAddr {
+    SocketAddr::new(addr.ip().to_canonical(), addr.port())
+}

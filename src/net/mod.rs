@@ -1,0 +1,21 @@
+//! Sockets, threads and the clock: the mio loops that drive [`Node`](crate::node::Node)s.
+//!
+//! ```text
+//! acceptor ──sockets──▶ worker 0 ◀──batches──▶ worker 1 …
+//!                          └──HTTP and GIV──▶ Relay::handoffs
+//! ```
+
+mod acceptor;
+mod calls;
+mod hub;
+mod inbox;
+mod relay;
+mod search;
+mod sockets;
+mod throttle;
+mod worker;
+
+pub use hub::Handoff;
+pub use relay::{Relay, RelayConfig, Snapshot, WorkerSnapshot};
+pub use search::{RawHit, Search};
+pub use throttle::Throttle;

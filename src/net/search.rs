@@ -1,0 +1,75 @@
+//! A search of our own, seen from outside the workers.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use crossbeam_channel::{Receiver, bounded};
+
+use super::hub::Hub;
+use super::inbox::Command;
+use crate::node::Style;
+use crate::wire::vendor::STOP_QUERY;
+use crate::wire::{Frames, Guid, HEADER_LEN};
+
+/// Hits that wait for the reader. More are dropped, since a worker never blocks.
+const WAITING_HITS: usize = 1024;
+
+/// A hit that has been checked to parse.
+#[derive(Clone, Debug)]
+pub struct RawHit {
+    /// Header and payload.
+    pub message: Vec<u8>,
+    /// The neighbour that it came by, for "whom we dial".
+    pub via: SocketAddr,
+}
+
+impl RawHit {
+    pub fn payload(&self) -> &[u8] {
+        &self.message[HEADER_LEN..]
+    }
+
+    pub(super) fn deliver(self, hub: &Hub) {
+        let guid = Frames(&self.message).next().expect("a whole message").header().guid;
+        if let Some(search) = hub.searches.lock().get(&guid) {
+            let _ = search.try_send(self);
+        }
+    }
+}
+
+/// Dropping it ends the search.
+pub struct Search {
+    hub: Arc<Hub>,
+    guid: Guid,
+    hits: Receiver<RawHit>,
+}
+
+impl Search {
+    pub(super) fn start(hub: Arc<Hub>, guid: Guid, payload: Vec<u8>, style: Style) -> Search {
+        let (sender, hits) = bounded(WAITING_HITS);
+        hub.searches.lock().insert(guid, sender);
+        hub.inboxes[0].command(Command::Search { guid, payload, style });
+        Search { hub, guid, hits }
+    }
+
+    pub fn hits(&self) -> &Receiver<RawHit> {
+        &self.hits
+    }
+
+    /// Tells the ultrapeers how many results have been of use, so that they know when to stop.
+    pub fn report_kept(&self, results: usize) {
+        self.guide(results.min(usize::from(STOP_QUERY - 1)) as u16);
+    }
+
+    fn guide(&self, kept: u16) {
+        for inbox in &self.hub.inboxes {
+            inbox.try_command(Command::Guide { guid: self.guid, kept });
+        }
+    }
+}
+
+impl Drop for Search {
+    fn drop(&mut self) {
+        self.hub.searches.lock().remove(&self.guid);
+        self.guide(STOP_QUERY);
+    }
+}

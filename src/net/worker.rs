@@ -1,0 +1,295 @@
+//! One event loop, which alone owns its connections.
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind};
+use std::net::Shutdown;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use mio::{Events, Poll, Token};
+use socket2::SockRef;
+
+use super::hub::Hub;
+use super::inbox::Command;
+use super::sockets::{Input, Sockets};
+use super::{Handoff, RawHit, WorkerSnapshot, calls};
+use crate::link_id::LinkId;
+use crate::node::{BATCH_CAPACITY, Event, Lane, Node, Opening};
+use crate::tick::Tick;
+use crate::wire::handshake::Protocol;
+
+pub(super) const WAKER: Token = Token(usize::MAX);
+/// What one link may read in a turn, so that no peer starves the rest.
+const READ_BUDGET: usize = 32 * 1024;
+/// What the kernel may hold unsent for a neighbour that answers no pings.
+const DEAF_UNSENT: u32 = 16 * 1024;
+/// How soon to try again when another worker's inbox is full, or `--max-upload` is spent.
+const INBOX_RETRY: Duration = Duration::from_millis(1);
+const THROTTLE_RETRY: Duration = Duration::from_millis(5);
+/// How long Byes have to get out when the servent stops.
+const FAREWELL: Duration = Duration::from_millis(700);
+
+pub(super) struct Worker {
+    hub: Arc<Hub>,
+    index: usize,
+    poll: Poll,
+    node: Node,
+    sockets: Sockets,
+    /// Links with more to read, and links that wait for the throttle, each served in turn.
+    ready: VecDeque<LinkId>,
+    throttled: VecDeque<LinkId>,
+    buffer: Box<[u8]>,
+}
+
+impl Worker {
+    pub fn new(hub: Arc<Hub>, index: usize, poll: Poll) -> Worker {
+        Worker {
+            node: Node::new(hub.shared.clone(), index),
+            hub,
+            index,
+            poll,
+            sockets: Sockets::default(),
+            ready: VecDeque::new(),
+            throttled: VecDeque::new(),
+            buffer: vec![0; READ_BUDGET].into(),
+        }
+    }
+
+    pub fn run(mut self) {
+        let mut events = Events::with_capacity(1024);
+        while !self.hub.is_stopping() {
+            self.turn(&mut events);
+        }
+        let now = self.hub.now();
+        self.node.shut_down(now);
+        self.flush(now);
+        while self.node.link_count() > 0 && self.hub.now() < now + FAREWELL {
+            self.turn(&mut events);
+        }
+    }
+
+    fn turn(&mut self, events: &mut Events) {
+        match self.poll.poll(events, Some(self.timeout())) {
+            Err(error) if error.kind() != ErrorKind::Interrupted => panic!("epoll failed: {error}"),
+            _ => {}
+        }
+        let now = self.hub.now();
+        events.iter().for_each(|event| self.on_readiness(now, event));
+        self.node.handle_tick(now);
+        self.take_inbox(now);
+        for _ in 0..self.ready.len() {
+            if self.node.largest_outbox() > BATCH_CAPACITY / 8 {
+                self.deliver_batches();
+            }
+            if self.is_held_back() {
+                break;
+            }
+            let link = self.ready.pop_front().expect("counted");
+            self.read(now, link);
+        }
+        self.flush(now);
+    }
+
+    fn timeout(&self) -> Duration {
+        if !self.ready.is_empty() && !self.is_held_back() {
+            Duration::ZERO
+        } else if self.node.largest_outbox() > 0 {
+            INBOX_RETRY
+        } else if !self.throttled.is_empty() {
+            THROTTLE_RETRY
+        } else {
+            self.node.next_deadline() - self.hub.now()
+        }
+    }
+
+    /// While another worker is behind we read nothing, and TCP holds what we would have to drop.
+    fn is_held_back(&self) -> bool {
+        self.node.largest_outbox() > BATCH_CAPACITY / 4
+    }
+
+    fn on_readiness(&mut self, now: Tick, event: &mio::event::Event) {
+        let Some(socket) = self.sockets.by_token(event.token()) else { return };
+        socket.hung_up |= event.is_read_closed() || event.is_error();
+        if (event.is_readable() || socket.hung_up) && !std::mem::replace(&mut socket.ready, true) {
+            self.ready.push_back(socket.link);
+        }
+        if event.is_writable() && std::mem::take(&mut socket.full) {
+            let link = socket.link;
+            self.write(now, link);
+        }
+    }
+
+    fn take_inbox(&mut self, now: Tick) {
+        let hub = self.hub.clone();
+        let inbox = &hub.inboxes[self.index];
+        if inbox.take_signal() {
+            inbox.take_batches(|batch| self.node.handle_batch(now, batch));
+            inbox.commands().for_each(|command| self.obey(now, command));
+        }
+    }
+
+    fn obey(&mut self, now: Tick, command: Command) {
+        match command {
+            Command::Open(stream, opening) => self.open(now, stream, opening),
+            Command::ShedHandshakes => self.node.shed_handshakes(16),
+            Command::Search { guid, payload, style } => self.node.search(now, guid, &payload, style),
+            Command::Guide { guid, kept } => self.node.guide(now, guid, kept),
+            Command::Push(push) => self.node.push(now, push),
+            Command::Snapshot(reply) => {
+                let busy = rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime)
+                    .try_into()
+                    .unwrap_or_default();
+                // The asker may have given up.
+                let _ = reply.try_send(WorkerSnapshot { busy, node: self.node.snapshot(now) });
+            }
+        }
+    }
+
+    fn open(&mut self, now: Tick, stream: mio::net::TcpStream, opening: Opening) {
+        let link = if self.hub.is_stopping() { None } else { self.node.open(now, opening) };
+        // The new link may have the slot of one that has just closed, whose socket must go first.
+        self.act_on_events();
+        let Some(link) = link else { return self.count_closed() };
+        if let Err(error) = self.sockets.insert(self.poll.registry(), link, stream) {
+            self.node.handle_closed(now, link, error);
+            self.count_closed();
+        }
+    }
+
+    fn read(&mut self, now: Tick, link: LinkId) {
+        let Some(socket) = self.sockets.get(link) else { return };
+        let input = if self.node.has_backlog(link) {
+            Ok(Input::Bytes { len: 0, more: true })
+        } else {
+            socket.read(&mut self.buffer)
+        };
+        socket.ready = match input {
+            Ok(Input::Bytes { len, more }) => {
+                self.node.handle_bytes(now, link, &self.buffer[..len]);
+                more || self.node.has_backlog(link)
+            }
+            Ok(Input::Nothing) => false,
+            Ok(Input::End) => {
+                // A peer that has only shut its sending side still gets what we owe it.
+                self.write(now, link);
+                return self.fail(now, link, "it hung up");
+            }
+            Err(error) => return self.fail(now, link, error),
+        };
+        self.node.handle_read_end(now, link, socket.ready);
+        if socket.ready {
+            self.ready.push_back(link);
+        }
+    }
+
+    /// Does all that the node has asked for.
+    fn flush(&mut self, now: Tick) {
+        // First, so that the other workers write while we do.
+        self.deliver_batches();
+        for _ in 0..self.throttled.len() {
+            if !self.hub.throttle.has_room() {
+                break;
+            }
+            let link = self.throttled.pop_front().expect("counted");
+            if let Some(socket) = self.sockets.get(link) {
+                socket.throttled = false;
+                self.write(now, link);
+            }
+        }
+        while let Some(link) = self.node.poll_writable() {
+            self.write(now, link);
+        }
+        self.act_on_events();
+        // A failed write can have news for the other workers.
+        self.deliver_batches();
+    }
+
+    fn write(&mut self, now: Tick, link: LinkId) {
+        if let Err(error) = self.try_write(now, link) {
+            self.fail(now, link, error);
+        }
+    }
+
+    fn try_write(&mut self, now: Tick, link: LinkId) -> io::Result<()> {
+        let Some(socket) = self.sockets.get(link) else { return Ok(()) };
+        while !socket.full && !socket.throttled {
+            let parts = self.node.output(link);
+            let wanted = parts[0].len() + parts[1].len();
+            if wanted == 0 {
+                return if self.node.is_finished(link) {
+                    socket.stream.shutdown(Shutdown::Write)
+                } else {
+                    Ok(())
+                };
+            }
+            let granted = self.hub.throttle.take_for_relay(wanted);
+            let written = if granted > 0 { socket.write(parts, granted)? } else { 0 };
+            self.hub.throttle.refund(granted - written);
+            self.node.handle_written(now, link, written);
+            if granted < wanted {
+                socket.throttled = true;
+                self.throttled.push_back(link);
+            }
+        }
+        Ok(())
+    }
+
+    fn fail(&mut self, now: Tick, link: LinkId, why: impl std::fmt::Display) {
+        self.node.handle_closed(now, link, why);
+        self.remove(link);
+    }
+
+    fn remove(&mut self, link: LinkId) -> Option<mio::net::TcpStream> {
+        self.sockets.remove(self.poll.registry(), link).inspect(|_| self.count_closed())
+    }
+
+    fn count_closed(&self) {
+        self.hub.inboxes[self.index].sockets.fetch_sub(1, Ordering::Relaxed);
+    }
+
+    fn act_on_events(&mut self) {
+        while let Some(event) = self.node.poll_event() {
+            match event {
+                Event::Close(link) => drop(self.remove(link)),
+                Event::Dial(dial) => calls::place(&self.hub, dial),
+                Event::Deaf(link) => {
+                    if let Some(socket) = self.sockets.get(link) {
+                        // Without the option the kernel only buffers more.
+                        let _ = SockRef::from(&socket.stream).set_tcp_notsent_lowat(DEAF_UNSENT);
+                    }
+                }
+                Event::HandOff { link, protocol, peer, head } => {
+                    let stream = self.remove(link).map(std::net::TcpStream::from);
+                    match stream.filter(|stream| stream.set_nonblocking(false).is_ok()) {
+                        Some(stream) if protocol == Protocol::Giv => {
+                            self.hand_off(Handoff::Giv { stream, peer, head })
+                        }
+                        Some(stream) => self.hand_off(Handoff::Http { stream, peer, head }),
+                        None => {}
+                    }
+                }
+                Event::Push(push) => self.hand_off(Handoff::PushRequested(push)),
+                Event::Hit { message, via } => RawHit { message, via }.deliver(&self.hub),
+            }
+        }
+    }
+
+    /// If the taker is behind, the connection closes and its caller can try again.
+    fn hand_off(&self, handoff: Handoff) {
+        let _ = self.hub.handoffs.try_send(handoff);
+    }
+
+    fn deliver_batches(&mut self) {
+        for (other, inbox) in self.hub.inboxes.iter().enumerate() {
+            let mut delivered = false;
+            for lane in Lane::ALL {
+                let batch = self.node.outbox(other, lane);
+                delivered |= !batch.is_empty() && inbox.try_deliver(lane, batch);
+            }
+            if delivered {
+                inbox.wake();
+            }
+        }
+    }
+}
