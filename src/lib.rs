@@ -1,7 +1,12 @@
 //! A Gnutella servent.
 
+pub mod servent;
 pub mod wire;
 
+pub use servent::{Servent, Settings};
+
+#[doc(hidden)]
+pub mod admin;
 #[doc(hidden)]
 pub mod bucket;
 #[doc(hidden)]

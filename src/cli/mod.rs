@@ -1,5 +1,10 @@
 //! The commands, and what they have in common: the log and how they end.
 
+mod config;
+mod field;
+mod keys;
+mod process;
+mod run;
 mod status;
 
 use std::error::Error;
@@ -26,13 +31,15 @@ struct Filbert {
 #[derive(FromArgs)]
 #[argh(subcommand)]
 enum Command {
+    Run(run::Run),
     Status(status::Status),
 }
 
 impl Command {
     fn run(self) -> Outcome {
-        start_log(LevelFilter::Warn);
+        start_log(if matches!(self, Command::Run(_)) { LevelFilter::Info } else { LevelFilter::Warn });
         match self {
+            Command::Run(command) => command.run(),
             Command::Status(command) => command.run(),
         }
     }

@@ -1,0 +1,209 @@
+//! A whole servent: the relay, with sharing, saved state, bootstrap and the admin pages around it.
+
+mod bootstrap;
+mod gwebcache;
+mod saved;
+mod settings;
+mod sharing;
+
+use std::net::{SocketAddr, TcpListener};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+use std::{fmt, io};
+
+use crossbeam_channel::{Receiver, Sender, select, tick};
+
+#[doc(hidden)]
+pub use self::gwebcache::check_url as check_cache_url;
+use self::saved::Saved;
+pub use self::settings::{DEFAULT_ADMIN, Settings};
+use crate::admin::{self, Monitor};
+use crate::net::Relay;
+#[doc(inline)]
+pub use crate::node::{Mode, Repair};
+use crate::share::{Share, ShareConfig};
+use crate::wire::ServentId;
+
+const SAVE_EVERY: Duration = Duration::from_secs(60);
+
+/// Why a servent could not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A setting that can't work, or a file or folder that it names and that can't be used.
+    #[error("{0}")]
+    Settings(String),
+    #[error("cannot use the state folder {}: {cause}", folder.display())]
+    State { folder: PathBuf, cause: io::Error },
+    #[error("cannot serve the admin pages on {addr}: {cause}")]
+    Admin { addr: SocketAddr, cause: io::Error },
+    /// A port is busy, or the system has no more threads or descriptors.
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+/// A running servent, on threads of its own. Dropping it says Bye on every link and saves its state.
+///
+/// It reports through the `log` crate, and leaves signals and panics to the program around it.
+///
+/// ```
+/// use filbert::{Servent, Settings};
+///
+/// let mut settings = Settings::default();
+/// settings.listen = vec!["127.0.0.1:0".parse()?];
+/// settings.admin = None;
+/// settings.state_dir = None;
+///
+/// let servent = Servent::start(settings)?;
+/// assert_ne!(servent.local_addrs()[0].port(), 0);
+/// servent.shutdown();
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Servent {
+    parts: Arc<Parts>,
+    blocklists: Vec<PathBuf>,
+    admin: Option<admin::Server>,
+    /// Dropping the sender stops the threads that hold a receiver.
+    keeper: Option<(Sender<()>, JoinHandle<()>)>,
+}
+
+struct Parts {
+    relay: Relay,
+    share: Share,
+    saved: Saved,
+    monitor: Monitor,
+}
+
+impl Servent {
+    /// Returns once it listens. Shared files are found as they are hashed, after that.
+    pub fn start(settings: Settings) -> Result<Servent, Error> {
+        settings.check_values()?;
+        let blocklist = settings::read_blocklists(&settings.blocklists)?;
+        let entries = blocklist.len();
+        // What is only worth a warning waits until nothing can fail, so that a failure is one line.
+        let mut warnings = Vec::new();
+        let admin_port = open_admin_port(settings.admin, &mut warnings)?;
+        let saved = Saved::open(settings.state_dir.as_deref(), &mut warnings)?;
+
+        let relay = Relay::start(settings.relay_config(saved.servent_id(), blocklist))?;
+        relay.add_hosts(saved.hosts());
+        let Settings { share: folders, upload_slots, admin_hosts, bootstrap: caches, .. } = settings;
+        let share =
+            Share::start(&ShareConfig { folders, state_dir: saved.0.clone(), upload_slots }, relay.clone())?;
+        let monitor = Monitor::new(upload_slots, settings.max_upload, entries);
+        let parts = Arc::new(Parts { relay, share, saved, monitor });
+        let mut servent =
+            Servent { parts: parts.clone(), blocklists: settings.blocklists, admin: None, keeper: None };
+
+        let (stop, stopped) = crossbeam_channel::bounded(0);
+        if !caches.is_empty() {
+            // Never joined, since a name look-up can't be interrupted.
+            let (relay, stopped) = (parts.relay.clone(), stopped.clone());
+            thread::Builder::new()
+                .name("bootstrap".into())
+                .spawn(move || bootstrap::run(&relay, &caches, &stopped))?;
+        }
+        if let Some(listener) = admin_port {
+            let parts = parts.clone();
+            let report = move || parts.monitor.report(&parts.relay, parts.share.stats());
+            servent.admin = Some(admin::serve(listener, admin_hosts, report)?);
+        }
+        let watched = servent.admin.is_some();
+        let keeper =
+            thread::Builder::new().name("keeper".into()).spawn(move || parts.keep(&stopped, watched))?;
+        servent.keeper = Some((stop, keeper));
+
+        warnings.iter().for_each(|warning| log::warn!("{warning}"));
+        servent.local_addrs().iter().for_each(|addr| log::info!("listening on {addr}"));
+        servent.admin_addr().inspect(|addr| log::info!("admin pages on http://{addr}/"));
+        Ok(servent)
+    }
+
+    /// Where it listens, with the ports that were picked for port 0.
+    pub fn local_addrs(&self) -> &[SocketAddr] {
+        self.parts.relay.local_addrs()
+    }
+
+    /// Where the admin pages are, if there are any.
+    pub fn admin_addr(&self) -> Option<SocketAddr> {
+        self.admin.as_ref().map(admin::Server::addr)
+    }
+
+    pub fn id(&self) -> ServentId {
+        self.parts.relay.servent_id()
+    }
+
+    /// Reads the blocklists again, and returns how many entries they have. After an error the old
+    /// ones still hold.
+    pub fn reload_blocklists(&self) -> Result<usize, Error> {
+        let blocklist = settings::read_blocklists(&self.blocklists)?;
+        let entries = blocklist.len();
+        self.parts.relay.set_blocklist(blocklist.into());
+        self.parts.monitor.set_blocklist_entries(entries);
+        Ok(entries)
+    }
+
+    /// The same as dropping it. It takes about a second at most, whatever the peers do.
+    pub fn shutdown(self) {}
+}
+
+impl Drop for Servent {
+    fn drop(&mut self) {
+        self.admin = None;
+        if let Some((stop, keeper)) = self.keeper.take() {
+            drop(stop);
+            // A panic has been reported where it happened.
+            let _ = keeper.join();
+        }
+        // Before the Byes, which would count against every neighbour as a link that ended.
+        self.parts.save_hosts();
+        self.parts.relay.shutdown();
+        self.parts.share.stop();
+    }
+}
+
+impl fmt::Debug for Servent {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Servent").field("local_addrs", &self.local_addrs()).finish_non_exhaustive()
+    }
+}
+
+impl Parts {
+    /// The chores that would block a worker.
+    fn keep(&self, stopped: &Receiver<()>, watched: bool) {
+        let save = tick(SAVE_EVERY);
+        let sample = if watched { tick(Monitor::SAMPLE_EVERY) } else { crossbeam_channel::never() };
+        loop {
+            select! {
+                recv(stopped) -> _ => return,
+                recv(save) -> _ => self.save_hosts(),
+                recv(sample) -> _ => self.monitor.sample(&self.relay, self.share.stats()),
+                recv(self.relay.handoffs()) -> handoff => match handoff {
+                    Ok(handoff) => sharing::take(&self.share, handoff),
+                    Err(_) => return,
+                },
+            }
+        }
+    }
+
+    fn save_hosts(&self) {
+        self.saved.save_hosts(&self.relay.known_hosts());
+    }
+}
+
+/// Only a port that somebody chose is insisted on.
+fn open_admin_port(
+    addr: Option<SocketAddr>,
+    warnings: &mut Vec<String>,
+) -> Result<Option<TcpListener>, Error> {
+    let Some(addr) = addr else { return Ok(None) };
+    match TcpListener::bind(addr).map_err(|cause| Error::Admin { addr, cause }) {
+        Err(error) if addr == DEFAULT_ADMIN => {
+            warnings.push(format!("{error}; going on without admin pages unless --admin names another port"));
+            Ok(None)
+        }
+        bound => bound.map(Some),
+    }
+}

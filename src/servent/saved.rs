@@ -1,0 +1,80 @@
+//! The servent id and the known hosts, from one run to the next.
+
+use std::net::SocketAddr;
+use std::path::Path;
+
+use serde::Deserialize;
+
+use super::Error;
+use crate::state::StateDir;
+use crate::wire::ServentId;
+
+const ID_FILE: &str = "servent-id.json";
+const HOSTS_FILE: &str = "hosts.json";
+const VERSION: u32 = 1;
+
+/// A state folder, or none. A failure to save is worth a warning, but no reason to stop relaying.
+#[derive(Clone, Debug)]
+pub struct Saved(pub Option<StateDir>);
+
+#[derive(Deserialize)]
+#[serde(try_from = "String")]
+struct Id(ServentId);
+
+impl TryFrom<String> for Id {
+    type Error = crate::wire::Malformed;
+
+    fn try_from(text: String) -> Result<Id, Self::Error> {
+        text.parse().map(Id)
+    }
+}
+
+impl Saved {
+    /// A second servent on one machine should start without ado, so only a folder that somebody
+    /// chose is insisted on.
+    pub fn open(path: Option<&Path>, warnings: &mut Vec<String>) -> Result<Saved, Error> {
+        let Some(path) = path else {
+            if StateDir::default_path().is_none() {
+                warnings.push("HOME is not set, so nothing will be saved without --state-dir".into());
+            }
+            return Ok(Saved(None));
+        };
+        match StateDir::open(path).map_err(|cause| Error::State { folder: path.into(), cause }) {
+            Err(error) if StateDir::default_path().as_deref() == Some(path) => {
+                warnings.push(format!("{error}; nothing will be saved unless --state-dir names another"));
+                Ok(Saved(None))
+            }
+            opened => opened.map(Some).map(Saved),
+        }
+    }
+
+    /// The id of the last run, or a new one.
+    pub fn servent_id(&self) -> ServentId {
+        if let Some(Id(id)) = self.0.as_ref().and_then(|state| state.load(ID_FILE, VERSION)) {
+            return id;
+        }
+        let mut id = ServentId::default();
+        getrandom::fill(&mut id.0).expect("the system has randomness");
+        self.save(ID_FILE, &id.to_string());
+        id
+    }
+
+    pub fn hosts(&self) -> Vec<SocketAddr> {
+        self.0.as_ref().and_then(|state| state.load(HOSTS_FILE, VERSION)).unwrap_or_default()
+    }
+
+    /// An empty list is not saved: after an outage on our side, old hosts are better than none.
+    pub fn save_hosts(&self, hosts: &[SocketAddr]) {
+        if !hosts.is_empty() {
+            self.save(HOSTS_FILE, &hosts);
+        }
+    }
+
+    fn save(&self, name: &str, data: &impl serde::Serialize) {
+        if let Some(state) = &self.0
+            && let Err(error) = state.save(name, VERSION, data)
+        {
+            log::warn!("cannot save {}: {error}", state.path().join(name).display());
+        }
+    }
+}

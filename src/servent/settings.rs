@@ -1,0 +1,208 @@
+//! What a servent is started with.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4};
+use std::path::PathBuf;
+
+use super::{Error, Mode, Repair, gwebcache};
+use crate::flow::WindowMode;
+use crate::net::RelayConfig;
+use crate::node::Config;
+use crate::overlay::Blocklist;
+use crate::overlay::dcma::DcmaConfig;
+use crate::overlay::selection::SelectionConfig;
+use crate::share::{ShareConfig, ShareError};
+use crate::state::StateDir;
+use crate::text;
+use crate::wire::{DEFAULT_PORT, ServentId};
+
+/// Where the admin pages are unless told otherwise.
+pub const DEFAULT_ADMIN: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 6347));
+
+/// A servent's settings. The defaults are those of `filbert run`, whose flags have the same names.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Settings {
+    /// Where to accept links and transfers. Port 0 picks a free port.
+    pub listen: Vec<SocketAddr>,
+    /// The address that we tell others. `None` learns it from several peers.
+    pub advertise: Option<SocketAddr>,
+    /// Others can't call us, so our hits ask for a push.
+    pub firewalled: bool,
+    /// Links to keep for ever, as `host:port`.
+    pub peers: Vec<String>,
+    /// URLs of GWebCaches to ask when no host is known.
+    pub bootstrap: Vec<String>,
+    /// Ultrapeer links to keep by dialling learnt hosts.
+    pub degree: usize,
+    pub mode: Mode,
+    /// Event loops, each on a thread of its own.
+    pub workers: usize,
+    /// The most links to ultrapeers and to peers that announce no role.
+    pub max_peers: usize,
+    pub max_leaves: usize,
+    /// The most links from one address. Loopback has no such limit.
+    pub max_per_ip: usize,
+    /// TTL + hops is trimmed to this.
+    pub max_ttl: u8,
+    /// The flow-control window in bytes. `None` follows each link.
+    pub window: Option<usize>,
+    /// Bytes for all rings and queues together.
+    pub memory: usize,
+    /// Entries in the route table.
+    pub routes: usize,
+    pub compress: bool,
+    /// Exchange query-routing tables with ultrapeers, to spare a query's last hop.
+    pub last_hop_routing: bool,
+    /// Folders to share.
+    pub share: Vec<PathBuf>,
+    pub upload_slots: usize,
+    /// Bytes a second, of messages and files together.
+    pub max_upload: Option<u64>,
+    /// Files of addresses to shun.
+    pub blocklists: Vec<PathBuf>,
+    /// Where to serve the admin pages. If [`DEFAULT_ADMIN`] is taken, the servent runs without them.
+    pub admin: Option<SocketAddr>,
+    /// Host names by which the admin pages may be called, beside `localhost` and their address.
+    pub admin_hosts: Vec<String>,
+    /// Keeps the servent id, known hosts and file hashes. If the default folder can't be had, the
+    /// servent runs without one.
+    pub state_dir: Option<PathBuf>,
+    /// Stop queries on redundant paths.
+    pub bonchi: bool,
+    pub bonchi_repair: Repair,
+    /// Replace links that bring mostly duplicates.
+    pub dcma: bool,
+    #[doc(hidden)]
+    pub dcma_config: DcmaConfig,
+    /// Link to hosts that keep answering.
+    pub selection: bool,
+    #[doc(hidden)]
+    pub selection_config: SelectionConfig,
+}
+
+impl Default for Settings {
+    fn default() -> Settings {
+        let node = Config::default();
+        Settings {
+            listen: vec![
+                (Ipv4Addr::UNSPECIFIED, DEFAULT_PORT).into(),
+                (Ipv6Addr::UNSPECIFIED, DEFAULT_PORT).into(),
+            ],
+            advertise: None,
+            firewalled: node.firewalled,
+            peers: Vec::new(),
+            bootstrap: Vec::new(),
+            degree: node.degree,
+            mode: node.mode,
+            workers: std::thread::available_parallelism().map_or(1, usize::from),
+            max_peers: node.max_peers,
+            max_leaves: node.max_leaves,
+            max_per_ip: node.max_per_ip,
+            max_ttl: node.max_ttl,
+            window: None,
+            memory: node.memory,
+            routes: node.routes,
+            compress: node.compress,
+            last_hop_routing: node.last_hop_routing,
+            share: Vec::new(),
+            upload_slots: ShareConfig::default().upload_slots,
+            max_upload: None,
+            blocklists: Vec::new(),
+            admin: Some(DEFAULT_ADMIN),
+            admin_hosts: Vec::new(),
+            state_dir: StateDir::default_path(),
+            bonchi: node.bonchi,
+            bonchi_repair: node.repair,
+            dcma: node.dcma.is_some(),
+            dcma_config: DcmaConfig::default(),
+            selection: node.selection.is_some(),
+            selection_config: SelectionConfig::default(),
+        }
+    }
+}
+
+impl Settings {
+    /// Finds what faults can be found without opening a port or writing a file.
+    pub fn check(&self) -> Result<(), Error> {
+        self.check_values()?;
+        read_blocklists(&self.blocklists).map(drop)
+    }
+
+    pub(super) fn check_values(&self) -> Result<(), Error> {
+        let DcmaConfig { own_weight, received_weight, min_period, max_period, .. } = self.dcma_config;
+        let faults = [
+            (self.workers == 0, "workers must be at least 1"),
+            (self.listen.is_empty(), "listen needs an address"),
+            (self.max_upload == Some(0), "max-upload must be above 0"),
+            (
+                self.advertise.is_some_and(|addr| addr.ip().is_unspecified() || addr.port() == 0),
+                "advertise must be an address and port that others can call",
+            ),
+            (min_period > max_period, "dcma-min-period is longer than dcma-max-period"),
+            (own_weight + received_weight == 0.0, "dcma-own-weight and dcma-received-weight are both 0"),
+        ];
+        if let Some((_, fault)) = faults.into_iter().find(|&(found, _)| found) {
+            return Err(Error::Settings(fault.into()));
+        }
+        for url in &self.bootstrap {
+            gwebcache::check_url(url)
+                .map_err(|fault| Error::Settings(format!("bootstrap {url}: {fault}")))?;
+        }
+        for folder in &self.share {
+            folder
+                .read_dir()
+                .map_err(|cause| Error::from(ShareError::Folder { folder: folder.clone(), cause }))?;
+        }
+        Ok(())
+    }
+
+    /// About how many files and sockets a servent with these settings has open when it is full.
+    #[doc(hidden)]
+    pub fn files_wanted(&self) -> u64 {
+        const HANDSHAKES_AND_SUNDRY: usize = 256;
+        let leaves = if self.mode == Mode::Leaf { 0 } else { self.max_leaves };
+        (self.max_peers + leaves + 2 * (self.upload_slots + self.workers) + HANDSHAKES_AND_SUNDRY) as u64
+    }
+
+    pub(super) fn relay_config(&self, servent_id: ServentId, blocklist: Blocklist) -> RelayConfig {
+        let Settings { mode, degree, max_peers, max_leaves, max_per_ip, max_ttl, .. } = *self;
+        let node = Config {
+            mode,
+            degree,
+            max_peers,
+            max_leaves,
+            max_per_ip,
+            max_ttl,
+            window: self.window.map_or(WindowMode::Auto, WindowMode::Fixed),
+            compress: self.compress,
+            bonchi: self.bonchi,
+            repair: self.bonchi_repair,
+            dcma: self.dcma.then(|| self.dcma_config.clone()),
+            selection: self.selection.then(|| self.selection_config.clone()),
+            last_hop_routing: self.last_hop_routing,
+            advertise: self.advertise,
+            firewalled: self.firewalled,
+            memory: self.memory,
+            routes: self.routes,
+        };
+        RelayConfig {
+            node,
+            listen: self.listen.clone(),
+            workers: self.workers,
+            peers: self.peers.clone(),
+            servent_id: Some(servent_id),
+            max_upload: self.max_upload,
+            blocklist: blocklist.into(),
+        }
+    }
+}
+
+pub(super) fn read_blocklists(paths: &[PathBuf]) -> Result<Blocklist, Error> {
+    let read = |path: &PathBuf| {
+        let text = text::read_file(path);
+        let text =
+            text.map_err(|error| Error::Settings(format!("cannot read {}: {error}", path.display())))?;
+        text.parse::<Blocklist>().map_err(|bad| Error::Settings(format!("{}, {bad}", path.display())))
+    };
+    paths.iter().map(read).collect()
+}
