@@ -30,6 +30,57 @@ fn assert_refused(args: &str, cause: &str) {
     assert!(complaint.contains(cause), "{args}: {complaint}");
 }
 
+/// Checks that a small load passes on our own relay, and returns the report.
+fn carried(more: &str) -> Value {
+    let (code, report) = small_load(more);
+    assert_eq!(code, Some(0), "{report:#}");
+    assert_eq!(row(&report, "load", "hits", "ultrapeers")["delivered"], 20);
+    report
+}
+
+#[test]
+fn our_own_relay_carries_the_load() {
+    for workers in ["--workers 1", "--workers 3"] {
+        assert_eq!(row(&carried(workers), "load", "queries", "ultrapeers")["delivered"], 600);
+    }
+}
+
+#[test]
+fn our_own_relay_drops_duplicates() {
+    let report = carried("--duplicates 0.5");
+    assert_eq!(report["duplicates_sent"], 200);
+    assert_eq!(row(&report, "load", "queries", "ultrapeers")["delivered"], 400);
+}
+
+#[test]
+fn compressed_links_and_leaves_get_their_queries() {
+    let report = carried("--compress --leaves 20");
+    assert_eq!(row(&report, "for leaves", "queries", "leaves")["delivered"], 50);
+    assert_eq!([0, 1].map(|class| &report["classes"][class]["compressed"]), [4, 20]);
+}
+
+#[test]
+fn bonchi_links_get_their_queries() {
+    assert_eq!(carried("--bonchi")["classes"][0]["bonchi"], 4);
+}
+
+#[test]
+fn churn_costs_stable_links_nothing() {
+    let report = carried("--churn 100");
+    assert!(report["classes"][1]["connections"].as_u64() > Some(4), "{report:#}");
+}
+
+#[test]
+fn a_comparison_has_ratios_and_a_chart() {
+    let folder = tempfile::tempdir().unwrap();
+    let chart = folder.path().join("chart.svg");
+    let (code, report) = small_load(&format!("--compare --rounds 1 --svg {}", chart.display()));
+    assert_eq!(code, Some(0), "{report:#}");
+    assert_eq!([0, 1].map(|place| &report["relays"][place]["relay"]), ["filbert", "blind"]);
+    assert_eq!(report["relays"][1]["p99_ratio"], 1.0);
+    assert!(std::fs::read_to_string(chart).unwrap().contains(">blind</text>"));
+}
+
 #[test]
 fn the_blind_relay_delivers_every_query_and_no_hit() {
     let (code, report) = small_load("--blind --size 48-1000");

@@ -4,6 +4,9 @@ use std::io::{self, BufRead, BufReader};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::process::{Child, Command, Stdio};
 
+use filbert::flow::WindowMode;
+use filbert::net::{self, RelayConfig};
+use filbert::node::Config;
 use serde::{Deserialize, Serialize};
 
 use crate::args::Args;
@@ -106,10 +109,31 @@ pub fn serve(orders: &str) -> Result<()> {
     process::pin(&orders.cores)?;
     std::thread::spawn(|| std::process::exit(io::copy(&mut io::stdin(), &mut io::sink()).map_or(2, |_| 0)));
     let loopback = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
-    if !orders.blind {
-        return Err("this build has only the blind relay; use --blind or --target".into());
+    if orders.blind {
+        let listener = TcpListener::bind(loopback)?;
+        println!("{}", listener.local_addr()?);
+        return Ok(blind::serve(listener)?);
     }
-    let listener = TcpListener::bind(loopback)?;
-    println!("{}", listener.local_addr()?);
-    Ok(blind::serve(listener)?)
+
+    env_logger::init();
+    // A link that churns calls again before the relay has seen it go.
+    let (defaults, slots) = (Config::default(), 2 * orders.links);
+    let node = Config {
+        degree: 0,
+        max_peers: defaults.max_peers.max(slots),
+        max_leaves: defaults.max_leaves.max(slots),
+        window: orders.window.map_or(WindowMode::Auto, WindowMode::Fixed),
+        ..defaults
+    };
+    let relay = net::Relay::start(RelayConfig {
+        node,
+        listen: vec![loopback],
+        workers: orders.workers,
+        peers: orders.peer.iter().map(SocketAddr::to_string).collect(),
+        ..RelayConfig::default()
+    })?;
+    println!("{}", relay.local_addrs()[0]);
+    loop {
+        std::thread::park();
+    }
 }
