@@ -192,24 +192,26 @@ fn far_link(plan: &mut Plan) {
     let slow = Some((MODEM_SPEED, seconds(8..FOR_EVER)));
     plan.add("far", 1, Habits { slow, round_trip: millis(100), ..Habits::default() });
     let (source, honest) = (fast(plan, "source"), fast(plan, "honest"));
-    // The old window may be 600 KB, which takes a modem a minute and a half.
+    // The old bytes get three minutes, in which a modem reads 1.3 MB: six times the round trip's worth.
     let phases =
-        [("starting", 0..3), ("fast", 3..7), ("slowing", 7..9), ("draining", 9..100), ("slow", 100..110)];
+        [("starting", 0..3), ("fast", 3..7), ("slowing", 7..9), ("draining", 9..190), ("slow", 190..200)];
     for (phase, time) in phases {
         plan.streams
             .push(Stream::new(phase, &source, 2e6 / BULK_SIZE as f64, seconds(time)).sized(BULK_SIZE));
     }
-    plan.streams.push(Stream::new("honest", &honest, 10.0, seconds(100..110)));
+    plan.streams.push(Stream::new("honest", &honest, 10.0, seconds(190..200)));
 }
 
 fn window_follows(outcome: &Outcome) -> Vec<Condition> {
     // A query that arrives this late was sent while the old bytes still filled the link.
     let behind = outcome.queries("draining", "far").later_than(Duration::from_secs(5)) * BULK_SIZE as u64;
     let honest = outcome.queries("honest", "far");
+    let old = outcome.queries("slowing", "far").latency_ms.map_or(0.0, |latency| latency.max / 1e3);
     vec![
         Condition::share("2 MB/s arrives, from 3 s on", 1.0, outcome.queries("fast", "far").share()),
         Condition::new("once it has slowed, 2,000 bytes at most join the old ones", behind <= 2_000, behind),
-        Condition::share("another's queries arrive once those have drained", 0.99, honest.share()),
+        Condition::new("the old bytes drain within 180 s", old <= 180.0, format!("{old:.0} s")),
+        Condition::share("another's queries arrive after that", 0.99, honest.share()),
         within_half_a_second("they", Some(honest)),
     ]
 }
