@@ -5,10 +5,19 @@ use std::path::Path;
 
 /// `text` with every character escaped that could move the cursor, start a line or reorder one.
 pub fn printable(text: &str) -> String {
+    escape(text, |c| c.escape_default().to_string())
+}
+
+/// The same for JSON, which demands an escape only for the first 32 of those characters.
+pub fn printable_json(json: &str) -> String {
+    escape(json, |c| if c == '\n' { c.into() } else { format!("\\u{:04x}", u32::from(c)) })
+}
+
+fn escape(text: &str, escaped: fn(char) -> String) -> String {
     let mut out = String::with_capacity(text.len());
     for c in text.chars() {
         if c.is_control() || matches!(c, '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}') {
-            out.extend(c.escape_default());
+            out += &escaped(c);
         } else {
             out.push(c);
         }

@@ -117,9 +117,11 @@ impl Families<'_> {
         let mut family = self.0.encode_descriptor(name, help, None, kind)?;
         samples.into_iter().try_for_each(|(labels, value)| {
             let mut sample = family.encode_family(&labels)?;
-            match kind {
-                Counter => sample.encode_counter::<NoLabelSet, _, f64>(&value, None),
-                _ => sample.encode_gauge(&value),
+            match (kind, value.fract() == 0.0) {
+                (Counter, true) => sample.encode_counter::<NoLabelSet, _, f64>(&(value as u64), None),
+                (Counter, false) => sample.encode_counter::<NoLabelSet, _, f64>(&value, None),
+                (_, true) => sample.encode_gauge(&(value as u64)),
+                (_, false) => sample.encode_gauge(&value),
             }
         })
     }

@@ -12,6 +12,7 @@ pub(crate) use self::monitor::Monitor;
 use self::report::Report;
 use self::server::Page;
 pub(crate) use self::server::Server;
+use crate::text::printable_json;
 
 /// Serves the pages, calling `report` for each request that needs one.
 pub(crate) fn serve(
@@ -22,7 +23,7 @@ pub(crate) fn serve(
     Server::start(listener, hosts, move |path| {
         let (content_type, body) = match path {
             "/" => ("text/html; charset=utf-8", include_str!("page.html").to_owned()),
-            "/status" => ("application/json", serde_json::to_string(&report()).ok()? + "\n"),
+            "/status" => ("application/json", printable_json(&serde_json::to_string(&report()).ok()?) + "\n"),
             "/metrics" => (metrics::CONTENT_TYPE, metrics::render(report())),
             _ => return None,
         };

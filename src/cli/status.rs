@@ -7,7 +7,7 @@ use std::time::Duration;
 use argh::FromArgs;
 use filbert::admin::report::{Link, Report};
 use filbert::servent::DEFAULT_ADMIN;
-use filbert::text::printable;
+use filbert::text::{printable, printable_json};
 use filbert::units::Size;
 
 use super::Outcome;
@@ -48,7 +48,7 @@ impl Status {
         let report = self.fetch().map_err(|error| format!("no status from {}: {error}", self.admin))?;
         let mut out = io::stdout().lock();
         if self.json {
-            return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&report)?)?);
+            return Ok(writeln!(out, "{}", printable_json(&serde_json::to_string_pretty(&report)?))?);
         }
         for line in summary(&report) {
             writeln!(out, "{}", printable(&line))?;

@@ -1,0 +1,61 @@
+//! `--max-upload`. Time is the servent's own, from `/status`.
+
+use std::io::Write;
+use std::time::Duration;
+
+use filbert::wire::Sha1Urn;
+use serde_json::Value;
+use sha1::{Digest, Sha1};
+use tempfile::tempdir;
+
+use crate::support::{Script, Servent, connect, eventually};
+use crate::{send_queries, write_file};
+
+const LIMIT: f64 = 500_000.0;
+
+/// What messages and files each take of the limit, over a second and a half of `work`.
+fn shares(servent: &Servent, work: impl Fn()) -> (f64, f64) {
+    let before = servent.status();
+    let change = |now: &Value, field| {
+        now.pointer(field).unwrap().as_f64().unwrap() - before.pointer(field).unwrap().as_f64().unwrap()
+    };
+    loop {
+        work();
+        std::thread::sleep(Duration::from_millis(20));
+        let now = servent.status();
+        let allowed = LIMIT * change(&now, "/uptime_seconds");
+        if allowed >= 1.5 * LIMIT {
+            return (
+                change(&now, "/wire_bytes_out") / allowed,
+                change(&now, "/transfers/uploaded_bytes") / allowed,
+            );
+        }
+    }
+}
+
+#[test]
+fn the_limit_holds_within_five_percent_and_transfers_yield_to_messages() {
+    let (folder, content) = (tempdir().unwrap(), vec![7; 16 << 20]);
+    write_file(&folder, "large", &content);
+    let servent = Servent::start(&["--max-upload", "500kB", "--share", folder.path().to_str().unwrap()]);
+    servent.wait_status("the file to be hashed", |status| status["transfers"]["files"] == 1);
+    let mut download = connect(servent.addr);
+    let urn = Sha1Urn(Sha1::digest(&content).into());
+    write!(download, "GET /uri-res/N2R?{urn} HTTP/1.0\r\n\r\n").unwrap();
+    std::thread::spawn(move || std::io::copy(&mut download, &mut std::io::sink()));
+    servent.wait_status("the upload", |status| status["transfers"]["uploaded_bytes"].as_u64() > Some(50_000));
+
+    // A busy machine can hold the servent below the limit for a while, but never excuses going over.
+    let at_the_limit = |(messages, files): (f64, f64)| {
+        println!("messages {messages:.3}, files {files:.3}");
+        assert!(messages + files <= 1.05);
+        messages + files >= 0.95
+    };
+    eventually("a transfer to fill the limit", || at_the_limit(shares(&servent, || {})).then_some(()));
+
+    let peers = [(); 4].map(|()| Script::plain().call(servent.addr));
+    eventually("messages to take the limit over", || {
+        let (messages, files) = shares(&servent, || send_queries(&peers[0], 300));
+        (at_the_limit((messages, files)) && files < 0.1).then_some(())
+    });
+}
