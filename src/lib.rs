@@ -1,5 +1,6 @@
 //! A Gnutella servent.
 
+pub mod client;
 pub mod servent;
 pub mod wire;
 

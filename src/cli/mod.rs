@@ -1,10 +1,13 @@
 //! The commands, and what they have in common: the log and how they end.
 
+mod browse;
 mod config;
 mod field;
+mod get;
 mod keys;
 mod process;
 mod run;
+mod search;
 mod status;
 
 use std::error::Error;
@@ -33,6 +36,9 @@ struct Filbert {
 enum Command {
     Run(run::Run),
     Status(status::Status),
+    Search(search::Search),
+    Get(get::Get),
+    Browse(browse::Browse),
 }
 
 impl Command {
@@ -41,6 +47,9 @@ impl Command {
         match self {
             Command::Run(command) => command.run(),
             Command::Status(command) => command.run(),
+            Command::Search(command) => command.run(),
+            Command::Get(command) => command.run(),
+            Command::Browse(command) => command.run(),
         }
     }
 }
@@ -52,7 +61,7 @@ pub fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     }
     eprintln!("filbert: {}", printable(&error.to_string()));
-    ExitCode::FAILURE
+    error.downcast_ref().map_or(1, search::Failure::exit_code).into()
 }
 
 fn dispatch() -> Outcome {

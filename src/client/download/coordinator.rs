@@ -1,0 +1,185 @@
+//! The caller's thread in a download: it starts sources, hashes what they bring, and judges them.
+//!
+//! One SHA-1 can't say which piece is wrong. So after a mismatch, one source is put on trial: it
+//! sends every piece that came from others. If the hash is then right, those whom it contradicted
+//! have lied. If not, it has, and the rest start again without it.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use std::{io, thread};
+
+use sha1::{Digest, Sha1};
+
+use super::fetch::Fetcher;
+use super::plan::{Plan, SourceId};
+use super::source::Source;
+use super::swarm::{Fault, Searching, State, Status, Swarm};
+use super::{DownloadOptions, Progress};
+use crate::client::{Search, SearchOptions};
+use crate::wire::{Query, Sha1Urn};
+
+const SOURCES_AT_ONCE: usize = 8;
+const TICK: Duration = Duration::from_millis(100);
+const HASH_CHUNK: u64 = 256 * 1024;
+/// How often the sources may talk us into another size.
+const RESIZES: u32 = 3;
+
+pub enum Outcome {
+    Verified,
+    NoSourceLeft,
+}
+
+pub struct Coordinator<'a> {
+    swarm: &'a Arc<Swarm>,
+    options: &'a DownloadOptions,
+    resizes_left: u32,
+    sha1: Sha1,
+    hashed: u64,
+}
+
+impl<'a> Coordinator<'a> {
+    pub fn new(swarm: &'a Arc<Swarm>, options: &'a DownloadOptions, size_is_given: bool) -> Coordinator<'a> {
+        let resizes_left = if size_is_given { 0 } else { RESIZES };
+        Coordinator { swarm, options, resizes_left, sha1: Sha1::new(), hashed: 0 }
+    }
+
+    /// Only our own disk or system makes this fail.
+    pub fn run(mut self, mut report: impl FnMut(&Progress)) -> io::Result<Outcome> {
+        let swarm = self.swarm;
+        let mut buffer = vec![0; HASH_CHUNK as usize];
+        let mut next_report = Instant::now();
+        loop {
+            if Instant::now() >= next_report {
+                next_report = Instant::now() + TICK;
+                let progress = progress(&swarm.state.lock());
+                report(&progress);
+            }
+            let mut state = swarm.state.lock();
+            state.disk_error.take().map_or(Ok(()), Err)?;
+            self.start_sources(&mut state)?;
+            let settled = state.plan.as_ref().map_or(0, Plan::settled_bytes);
+            if self.hashed < settled {
+                drop(state);
+                let chunk = &mut buffer[..HASH_CHUNK.min(settled - self.hashed) as usize];
+                swarm.partial.read(chunk, self.hashed)?;
+                self.sha1.update(&chunk);
+                self.hashed += chunk.len() as u64;
+            } else if state.plan.as_ref().is_some_and(Plan::is_complete) {
+                self.hashed = 0;
+                if Sha1Urn(self.sha1.finalize_reset().into()) == swarm.urn {
+                    convict_contradicted(&mut state);
+                    return Ok(Outcome::Verified);
+                }
+                self.judge(&mut state)?;
+                swarm.changed.notify_all();
+            } else if state.running().next().is_some() || matches!(state.searching, Searching::Running) {
+                swarm.changed.wait_until(&mut state, next_report);
+            } else if !self.try_another_size(&mut state) {
+                return Ok(Outcome::NoSourceLeft);
+            }
+        }
+    }
+
+    fn start_sources(&self, state: &mut State) -> io::Result<()> {
+        while let Some(id) = next_source(state) {
+            state.member(id).status = Status::Running;
+            let (swarm, source) = (self.swarm.clone(), state.member(id).source.clone());
+            thread::Builder::new()
+                .name("source".into())
+                .spawn(move || Fetcher::new(&swarm, id, source).run())?;
+        }
+        let needed = state.running().next().is_none() && !state.plan.as_ref().is_some_and(Plan::is_complete);
+        if matches!(state.searching, Searching::NotYet)
+            && (needed || self.options.always_search)
+            && !self.options.peers.is_empty()
+        {
+            state.searching = Searching::Running;
+            let (swarm, options) = (self.swarm.clone(), self.options.clone());
+            thread::Builder::new().name("finder".into()).spawn(move || find_sources(&swarm, &options))?;
+        }
+        Ok(())
+    }
+
+    /// The file is complete and wrong.
+    fn judge(&self, state: &mut State) -> io::Result<()> {
+        let Some(mut plan) = state.plan.take() else { return Ok(()) };
+        let liar = plan.sole_sender().filter(|&sender| sender != SourceId::EARLIER);
+        let candidates = state.running().filter(|_| liar.is_none());
+        let next = candidates.min_by_key(|&(id, member)| (member.trials, Reverse(plan.pieces_from(id))));
+        if let Some((id, _)) = next {
+            state.member(id).trials += 1;
+            state.member(id).contradicts.clear();
+            plan.put_on_trial(Some(id));
+        } else {
+            liar.into_iter().for_each(|liar| state.fail(liar, Fault::WrongBytes));
+            plan = self.swarm.partial.begin(plan.size)?;
+        }
+        state.plan = Some(plan);
+        Ok(())
+    }
+
+    /// The size came from a source that has since failed; those that disagreed may have been right.
+    fn try_another_size(&mut self, state: &mut State) -> bool {
+        let disagreed = |status: &Status| matches!(status, Status::Failed(Fault::WrongSize { .. }));
+        if self.resizes_left == 0 || !state.members.iter().any(|member| disagreed(&member.status)) {
+            return false;
+        }
+        for member in state.members.iter_mut().filter(|member| disagreed(&member.status)) {
+            member.status = Status::Waiting;
+        }
+        self.resizes_left -= 1;
+        (state.plan, self.sha1, self.hashed) = (None, Sha1::new(), 0);
+        true
+    }
+}
+
+/// A source known by link and by hit gets one connection at a time, and none once it has lied.
+fn next_source(state: &State) -> Option<SourceId> {
+    let is_blocked = |source: &Source| {
+        let same = state.members.iter().filter(|member| member.source.is_same_as(source));
+        same.map(|member| &member.status)
+            .any(|status| matches!(status, Status::Running | Status::Failed(Fault::WrongBytes)))
+    };
+    if state.running().count() >= SOURCES_AT_ONCE {
+        return None;
+    }
+    let mut waiting = state.ids().filter(|(_, member)| matches!(member.status, Status::Waiting));
+    waiting.find(|(_, member)| !is_blocked(&member.source)).map(|(id, _)| id)
+}
+
+fn convict_contradicted(state: &mut State) {
+    let honest = state.plan.as_ref().and_then(Plan::sole_sender).filter(|&id| id != SourceId::EARLIER);
+    let liars = honest.map(|id| state.member(id).contradicts.clone()).unwrap_or_default();
+    liars.into_iter().filter(|&id| id != SourceId::EARLIER).for_each(|id| state.fail(id, Fault::WrongBytes));
+}
+
+fn progress(state: &State) -> Progress {
+    Progress {
+        present: state.plan.as_ref().map_or(0, Plan::present_bytes),
+        received: state.received,
+        size: state.plan.as_ref().map(|plan| plan.size),
+        sources: state.running().count(),
+    }
+}
+
+/// Searches by hash, and stays on the network for as long as pushes may be needed.
+fn find_sources(swarm: &Swarm, options: &DownloadOptions) {
+    let options = SearchOptions { peers: options.peers.clone(), wait: options.wait, walk: false };
+    let mut search = match Search::send(Query::by_hash(&swarm.urn.to_ascii()), &options) {
+        Ok(search) => search,
+        Err(error) => return swarm.update(|state| state.searching = Searching::Done(Some(error))),
+    };
+    while !swarm.state.lock().closed {
+        match search.next_within(TICK) {
+            Some(found) if found.urn == Some(swarm.urn) => {
+                swarm.suggest_name(&found.name);
+                swarm.add(Source::of_hit(&found, swarm.urn, search.pusher()));
+            }
+            _ => {}
+        }
+        if search.is_over() {
+            swarm.state.lock().searching = Searching::Done(None);
+        }
+    }
+}

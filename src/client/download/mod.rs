@@ -1,0 +1,244 @@
+//! Fetching one file from several sources at once.
+
+mod coordinator;
+mod fetch;
+mod name;
+mod partial;
+mod plan;
+mod source;
+mod swarm;
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Read};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use sha1::{Digest, Sha1};
+
+use self::coordinator::{Coordinator, Outcome};
+use self::partial::Partial;
+use self::plan::MAX_SIZE;
+use self::source::Source;
+use self::swarm::{Fault, Searching, State, Status, Swarm};
+use super::Magnet;
+use super::http::Url;
+use crate::wire::Sha1Urn;
+
+/// Where to put a download, and where to look for it.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct DownloadOptions {
+    /// The folder for the file, created if need be. By default the current one.
+    pub out: PathBuf,
+    /// Ultrapeers through which to search by hash, as `HOST:PORT`. By default none.
+    pub peers: Vec<String>,
+    /// Search from the start, not only once the link's own sources have failed.
+    pub always_search: bool,
+    /// How long to wait for a search to find a source.
+    pub wait: Duration,
+}
+
+impl Default for DownloadOptions {
+    fn default() -> DownloadOptions {
+        DownloadOptions {
+            out: ".".into(),
+            peers: Vec::new(),
+            always_search: false,
+            wait: Duration::from_secs(10),
+        }
+    }
+}
+
+/// How far a download has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// Bytes of the file that are there. It falls when a source turns out to have lied.
+    pub present: u64,
+    /// Bytes received in this run.
+    pub received: u64,
+    pub size: Option<u64>,
+    /// Sources in use.
+    pub sources: usize,
+}
+
+/// A file whose SHA-1 is right.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Downloaded {
+    pub path: PathBuf,
+    /// The same file had this name before, and was left as it was.
+    pub was_there: bool,
+    /// The sources that were caught sending wrong bytes.
+    pub liars: Vec<String>,
+}
+
+/// Why a download ended without the file. What had arrived is kept for the next attempt.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum DownloadError {
+    /// With the reason for each source that was tried, and for a search that failed.
+    #[error("no source could supply the file: {}", .0.join("; "))]
+    NoSource(Vec<String>),
+    #[error("the disk is full ({cause}): make room in {} and download again to resume", out.display())]
+    DiskFull { out: PathBuf, cause: io::Error },
+    #[error("cannot download into {}: {cause}", out.display())]
+    Disk { out: PathBuf, cause: io::Error },
+    #[error("the link gives a size of {0} bytes, and the limit is 1 TiB")]
+    TooLarge(u64),
+}
+
+/// Downloads a file, resuming an earlier attempt in the same folder. `progress` is called about ten
+/// times a second.
+///
+/// The file gets its name once its SHA-1 is right. If another file has that name, ours is numbered.
+///
+/// ```
+/// use filbert::client::{DownloadOptions, download};
+///
+/// # let shared = tempfile::tempdir()?;
+/// # std::fs::write(shared.path().join("Harbour Dawn.ogg"), "gulls")?;
+/// # let mut settings = filbert::Settings::default();
+/// # (settings.listen, settings.share) = (vec!["127.0.0.1:0".parse()?], vec![shared.path().into()]);
+/// # (settings.admin, settings.state_dir) = (None, None);
+/// # let servent = filbert::Servent::start(settings)?;
+/// # let ultrapeer = servent.local_addrs()[0].to_string();
+/// # while filbert::client::browse(&ultrapeer)?.next().is_none() {
+/// #     std::thread::sleep(std::time::Duration::from_millis(20));
+/// # }
+/// # let folder = tempfile::tempdir()?;
+/// let magnet = "magnet:?xt=urn:sha1:FBZLGTB7JFP5EM3SMY7ZBMTNYNJDU23G".parse()?;
+/// let mut options = DownloadOptions::default();
+/// options.out = folder.path().into();
+/// options.peers = vec![ultrapeer];
+///
+/// let file = download(&magnet, &options, |progress| println!("{} bytes", progress.present))?;
+/// assert!(file.path.ends_with("Harbour Dawn.ogg"));
+/// assert_eq!(std::fs::read(file.path)?, b"gulls");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub fn download(
+    magnet: &Magnet,
+    options: &DownloadOptions,
+    progress: impl FnMut(&Progress),
+) -> Result<Downloaded, DownloadError> {
+    if let Some(size) = magnet.size.filter(|&size| size > MAX_SIZE) {
+        return Err(DownloadError::TooLarge(size));
+    }
+    attempt(magnet, options, progress).unwrap_or_else(|cause| {
+        let out = options.out.clone();
+        Err(match cause.kind() {
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded => DownloadError::DiskFull { out, cause },
+            _ => DownloadError::Disk { out, cause },
+        })
+    })
+}
+
+/// Closes the swarm however the download ends, and clears up unless there is something to resume.
+struct Session {
+    swarm: Arc<Swarm>,
+    finished: bool,
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.swarm.close();
+        if self.finished || self.swarm.state.lock().plan.as_ref().is_none_or(|plan| plan.present_bytes() == 0)
+        {
+            self.swarm.partial.remove();
+        }
+    }
+}
+
+/// The outer error is our own disk's.
+fn attempt(
+    magnet: &Magnet,
+    options: &DownloadOptions,
+    progress: impl FnMut(&Progress),
+) -> io::Result<Result<Downloaded, DownloadError>> {
+    let (urn, out) = (magnet.urn, &options.out);
+    if let Some(name) = magnet.name.as_deref().and_then(name::safe) {
+        let taken = name::alternatives(&name).map(|name| out.join(name)).take_while(|path| path.exists());
+        if let Some(path) = taken.into_iter().find(|path| has_content(path, urn, magnet.size)) {
+            return Ok(Ok(Downloaded { path, was_there: true, liars: Vec::new() }));
+        }
+    }
+    fs::create_dir_all(out)?;
+    let (partial, earlier) = Partial::open(out, urn)?;
+    let mut session = Session { swarm: Arc::new(Swarm::new(urn, partial, earlier)), finished: false };
+    let swarm = &session.swarm;
+
+    // An empty file needs no source.
+    let size =
+        if urn == Sha1Urn(Sha1::digest([]).into()) { Some(0) } else { magnet.size.filter(|&size| size > 0) };
+    if let Some(size) = size {
+        let mut state = swarm.state.lock();
+        if state.plan.as_ref().is_none_or(|plan| plan.size != size) {
+            state.plan = Some(swarm.partial.begin(size)?);
+        }
+    }
+    swarm.suggest_name(magnet.name.as_deref().unwrap_or_default());
+    for source in &magnet.sources {
+        match Url::parse(source) {
+            Some(url) => swarm.add(Source::new(url, None)),
+            None => log::warn!("passing over {source}: it is not an http URL"),
+        }
+    }
+
+    let outcome = Coordinator::new(swarm, options, size.is_some()).run(progress)?;
+    swarm.close();
+    let state = swarm.state.lock();
+    let Outcome::Verified = outcome else { return Ok(Err(DownloadError::NoSource(reasons(&state)))) };
+    let downloaded = give_name(swarm, &state, out)?;
+    drop(state);
+    session.finished = true;
+    Ok(Ok(downloaded))
+}
+
+fn give_name(swarm: &Swarm, state: &State, out: &Path) -> io::Result<Downloaded> {
+    let name = state.name.clone().unwrap_or_else(|| swarm.urn.to_string().replace("urn:sha1:", ""));
+    let size = state.plan.as_ref().map(|plan| plan.size);
+    let liars =
+        state.members.iter().filter(|member| matches!(member.status, Status::Failed(Fault::WrongBytes)));
+    let liars = liars.map(|member| member.source.url.host.clone()).collect();
+    for path in name::alternatives(&name).map(|name| out.join(name)) {
+        match swarm.partial.publish(&path) {
+            Ok(()) => return Ok(Downloaded { path, was_there: false, liars }),
+            Err(error) if error.kind() != ErrorKind::AlreadyExists => return Err(error),
+            Err(_) if has_content(&path, swarm.urn, size) => {
+                return Ok(Downloaded { path, was_there: true, liars });
+            }
+            Err(_) => {}
+        }
+    }
+    Err(ErrorKind::AlreadyExists.into())
+}
+
+fn has_content(path: &Path, urn: Sha1Urn, size: Option<u64>) -> bool {
+    let hash = || -> io::Result<Sha1Urn> {
+        let (mut file, mut sha1, mut buffer) = (File::open(path)?, Sha1::new(), vec![0; 256 * 1024]);
+        while let len @ 1.. = file.read(&mut buffer)? {
+            sha1.update(&buffer[..len]);
+        }
+        Ok(Sha1Urn(sha1.finalize().into()))
+    };
+    path.metadata().is_ok_and(|file| file.is_file() && size.is_none_or(|size| size == file.len()))
+        && hash().is_ok_and(|hash| hash == urn)
+}
+
+fn reasons(state: &State) -> Vec<String> {
+    let mut reasons: Vec<_> = (state.members.iter())
+        .filter_map(|member| match &member.status {
+            Status::Failed(fault) => Some(format!("{}: {fault}", member.source.url.host)),
+            _ => None,
+        })
+        .collect();
+    match &state.searching {
+        Searching::Done(Some(error)) => reasons.push(error.to_string()),
+        _ if !reasons.is_empty() => {}
+        Searching::Done(None) => reasons.push("a search by its hash found nothing".into()),
+        _ => reasons.push("the link names none, and there is no peer to search through".into()),
+    }
+    reasons
+}

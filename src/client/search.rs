@@ -1,0 +1,148 @@
+//! Searching the network.
+
+use std::collections::{HashSet, VecDeque};
+use std::time::{Duration, Instant};
+
+use super::leaf::{JoinError, Leaf, Pusher};
+use super::{Found, LOCAL_PEER};
+use crate::wire::{Query, ServentId, Sha1Urn, words};
+
+/// gtk-gnutella drops a query whose payload is over 256 bytes.
+const MAX_TEXT: usize = 250;
+/// What a flood of hits may cost in memory.
+const MAX_RESULTS: usize = 10_000;
+
+/// Where and how to search.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct SearchOptions {
+    /// Ultrapeers to join as a leaf, as `HOST:PORT`. By default [`LOCAL_PEER`].
+    pub peers: Vec<String>,
+    /// How long to take results for, once the query is sent.
+    pub wait: Duration,
+    /// Walk from servent to servent if a peer supports that; see [`Search::is_walk`].
+    pub walk: bool,
+}
+
+impl Default for SearchOptions {
+    fn default() -> SearchOptions {
+        SearchOptions { peers: vec![LOCAL_PEER.into()], wait: Duration::from_secs(10), walk: false }
+    }
+}
+
+/// Why a search could not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum SearchError {
+    #[error("there is no word to search for")]
+    NoWords,
+    #[error("servents drop a search of more than {MAX_TEXT} bytes")]
+    TooLong,
+    #[error(transparent)]
+    Join(#[from] JoinError),
+}
+
+/// A search under way. Iterating yields each file at each source once, as it comes, until the time is
+/// up. Dropping it leaves the network.
+///
+/// ```
+/// use filbert::client::{Search, SearchOptions};
+///
+/// # let shared = tempfile::tempdir()?;
+/// # std::fs::write(shared.path().join("Harbour Dawn.ogg"), "gulls")?;
+/// # let mut settings = filbert::Settings::default();
+/// # (settings.listen, settings.share) = (vec!["127.0.0.1:0".parse()?], vec![shared.path().into()]);
+/// # (settings.admin, settings.state_dir) = (None, None);
+/// # let servent = filbert::Servent::start(settings)?;
+/// # let ultrapeer = servent.local_addrs()[0].to_string();
+/// # while filbert::client::browse(&ultrapeer)?.next().is_none() {
+/// #     std::thread::sleep(std::time::Duration::from_millis(20));
+/// # }
+/// let mut options = SearchOptions::default();
+/// options.peers = vec![ultrapeer];
+///
+/// let found = Search::start("harbour dawn", &options)?.next().ok_or("nothing found")?;
+/// assert_eq!((found.name.as_str(), found.size), ("Harbour Dawn.ogg", 5));
+/// println!("{}", found.magnet().ok_or("no hash")?);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Search {
+    leaf: Leaf,
+    deadline: Instant,
+    arrived: VecDeque<Found>,
+    seen: HashSet<(ServentId, u32)>,
+}
+
+impl Search {
+    /// Joins the peers and asks for files whose names have all the words in `text`, or whose hash is
+    /// the URN in `text`.
+    pub fn start(text: &str, options: &SearchOptions) -> Result<Search, SearchError> {
+        if let Ok(urn) = text.trim().parse::<Sha1Urn>() {
+            return Ok(Search::send(Query::by_hash(&urn.to_ascii()), options)?);
+        }
+        // LimeWire drops queries with punctuation. The rest is left for each servent to fold its way.
+        let parts = text.split(|c: char| c.is_ascii_punctuation() || c.is_whitespace() || c.is_control());
+        let text = parts.filter(|part| !part.is_empty()).collect::<Vec<_>>().join(" ");
+        let mut folded = String::new();
+        words::fold(text.as_bytes(), &mut folded);
+        match text.len() {
+            _ if folded.is_empty() => Err(SearchError::NoWords),
+            ..=MAX_TEXT => Ok(Search::send(Query::new(&text), options)?),
+            _ => Err(SearchError::TooLong),
+        }
+    }
+
+    pub(super) fn send(query: Query<'_>, options: &SearchOptions) -> Result<Search, JoinError> {
+        let leaf = Leaf::ask(&options.peers, query, options.walk)?;
+        const YEAR: Duration = Duration::from_secs(365 * 86_400);
+        let deadline = Instant::now() + options.wait.min(YEAR);
+        Ok(Search { leaf, deadline, arrived: VecDeque::new(), seen: HashSet::new() })
+    }
+
+    /// The next result, if it comes within `timeout`; even after the search's time is up.
+    pub fn next_within(&mut self, timeout: Duration) -> Option<Found> {
+        let started = Instant::now();
+        while self.arrived.is_empty() {
+            let (payload, via) = self.leaf.next_hit(timeout.checked_sub(started.elapsed())?)?;
+            let is_new = |found: &Found| {
+                self.seen.len() < MAX_RESULTS && self.seen.insert((found.servent, found.index))
+            };
+            self.arrived.extend(Found::all_in(&payload, via).filter(is_new));
+            if !self.arrived.is_empty() {
+                self.leaf.report_kept(self.seen.len());
+            }
+        }
+        self.arrived.pop_front()
+    }
+
+    /// False if a walk was not asked for, or no peer supports it.
+    pub fn is_walk(&self) -> bool {
+        self.leaf.is_walking()
+    }
+
+    /// False once every peer has hung up.
+    pub fn is_linked(&self) -> bool {
+        self.leaf.is_linked()
+    }
+
+    /// How many results have come so far.
+    pub fn results(&self) -> usize {
+        self.seen.len()
+    }
+
+    pub(super) fn is_over(&self) -> bool {
+        Instant::now() >= self.deadline
+    }
+
+    pub(super) fn pusher(&self) -> Pusher {
+        self.leaf.pusher()
+    }
+}
+
+impl Iterator for Search {
+    type Item = Found;
+
+    fn next(&mut self) -> Option<Found> {
+        self.next_within(self.deadline.saturating_duration_since(Instant::now()))
+    }
+}
