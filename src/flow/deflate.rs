@@ -129,3 +129,52 @@ impl Inflater {
         within.then_some(made).ok_or(InflateError::Bomb)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn inflate_all(inflater: &mut Inflater, input: &[u8], into: &mut Vec<u8>) -> Result<(), InflateError> {
+        let (mut out, mut input) = ([0; 4096], input);
+        loop {
+            let len = inflater.inflate(Tick::ZERO, std::mem::take(&mut input), &mut out)?;
+            into.extend_from_slice(&out[..len]);
+            if !inflater.has_backlog() {
+                return Ok(());
+            }
+        }
+    }
+
+    #[test]
+    fn any_selection_of_blocks_is_a_stream_that_inflates_at_once() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let (mut packer, mut inflater, mut inflated) = (Packer::default(), Inflater::default(), Vec::new());
+        inflate_all(&mut inflater, &ZLIB_HEADER, &mut inflated).unwrap();
+        for round in 0..400 {
+            let (len, alphabet) = (rng.usize(1..[100, 1000, 70_000][round % 3]), [3, 255][round % 2]);
+            let plain: Vec<u8> = (0..len).map(|_| rng.u8(..=alphabet)).collect();
+            let packed = packer.pack(&plain);
+            assert!(packed.len() <= packed_bound(len));
+            assert!(alphabet == 255 || len < WORTH_COMPRESSING || packed.len() < len);
+            if rng.bool() {
+                inflated.clear();
+                for piece in packed.chunks(rng.usize(1..5000)) {
+                    inflate_all(&mut inflater, piece, &mut inflated).unwrap();
+                }
+                assert!(inflated == plain, "round {round}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_bomb_and_a_damaged_stream_are_errors() {
+        let bomb = [&ZLIB_HEADER, Packer::default().pack(&vec![0; 64 << 20])].concat();
+        let mut inflated = Vec::new();
+        assert_eq!(inflate_all(&mut Inflater::default(), &bomb, &mut inflated), Err(InflateError::Bomb));
+        assert!(inflated.len() < 32 << 20);
+        assert_eq!(
+            inflate_all(&mut Inflater::default(), b"not deflate", &mut inflated),
+            Err(InflateError::Damaged)
+        );
+    }
+}

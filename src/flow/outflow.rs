@@ -317,6 +317,9 @@ impl Outflow {
         } else if self.window.is_stuck(now) {
             self.probe(cx);
         }
+        if self.window.deserves_another_chance(now) && !self.has_output() {
+            self.probe(cx);
+        }
         if now - self.epoch.start >= EPOCH {
             self.end_epoch(now);
         }

@@ -88,3 +88,36 @@ impl Ring {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn behaves_like_a_vector_and_accounts_for_its_memory() {
+        const LIMIT: usize = 64 * 1024;
+        for seed in 0..200 {
+            let (mut rng, budget) = (fastrand::Rng::with_seed(seed), Budget::new(LIMIT));
+            let (mut ring, mut model) = (Ring::new(&budget), Vec::new());
+            for _ in 0..300 {
+                let len = rng.usize(..3000);
+                match rng.u8(..10) {
+                    0..5 if ring.reserve(len) => {
+                        let start = model.len();
+                        model.extend((0..len).map(|_| rng.u8(..)));
+                        ring.push(&model[start..]);
+                    }
+                    0..5 => assert!(model.len() + len > LIMIT / 2, "seed {seed}: refused with room to spare"),
+                    5..8 => ring.consume(model.drain(..len.min(model.len())).len()),
+                    8 => assert_eq!(ring.contiguous(), model, "seed {seed}"),
+                    _ => ring.trim(),
+                }
+                assert_eq!(ring.slices().concat(), model, "seed {seed}");
+                assert_eq!(ring.slices()[0].is_empty(), model.is_empty(), "seed {seed}");
+                assert_eq!(budget.used(), ring.bytes.capacity(), "seed {seed}");
+            }
+            drop(ring);
+            assert_eq!(budget.used(), 0, "seed {seed}");
+        }
+    }
+}

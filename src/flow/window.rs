@@ -23,8 +23,10 @@ const MAX_PROBES: usize = 80;
 /// How long a new neighbour has to show that it answers pings.
 const PROBATION: Duration = Duration::from_secs(1);
 /// The least wait before a pong counts as lost. A fixed window waits longer, to keep to its limit.
-const RETRY: Duration = Duration::from_millis(300);
+const RETRY: Duration = Duration::from_millis(100);
 const FIXED_RETRY: Duration = Duration::from_secs(2);
+/// How often a neighbour that answers no pings gets another chance.
+const DEAF_RETRY: Duration = Duration::from_secs(5);
 const LEAST_RTT_LIFETIME: Duration = Duration::from_secs(10);
 
 /// How a link's flow-control window is sized.
@@ -158,8 +160,13 @@ impl Window {
             WindowMode::Auto => RETRY,
             WindowMode::Fixed(_) => FIXED_RETRY,
         };
-        let patience = retry.max(2 * self.rtt.unwrap_or_default()) * (1 << self.retries.min(4));
+        let patience =
+            retry.max(2 * self.rtt.unwrap_or_default()) * (1 << self.retries.saturating_sub(2).min(6));
         !self.is_deaf() && (self.probes.is_empty() || now - self.last_step > patience)
+    }
+
+    pub fn deserves_another_chance(&self, now: Tick) -> bool {
+        self.is_deaf() && now - self.last_step > DEAF_RETRY && self.sent > self.probed
     }
 
     /// Notes a probe that has just been counted by [`Window::on_sent`], and returns its GUID.

@@ -123,3 +123,43 @@ fn candidates(rows: &[Row], keywords: &Keywords) -> Row {
     }
     std::array::from_fn(|i| within[allowed][i] | by_urn[i])
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn finds_the_same_leaves_as_asking_each_table() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let word = |rng: &mut fastrand::Rng| format!("word{}", rng.u8(..40));
+        let (mut index, mut leaves) = (LeafIndex::default(), Vec::new());
+        for round in 0..1200 {
+            if rng.u8(..3) == 0 && !leaves.is_empty() {
+                let (_, _, column) = leaves.swap_remove(rng.usize(..leaves.len()));
+                index.remove(column);
+            } else {
+                let mut table = Table::new(rng.u8(8..=18));
+                (0..rng.u8(..12)).for_each(|_| table.insert(WordHash::of(&word(&mut rng))));
+                let (leaf, table) = (LinkId::new(0, round, 1), Arc::new(table));
+                leaves.push((leaf, table.clone(), index.insert(leaf, table)));
+            }
+
+            let text: Vec<_> = (0..rng.u8(..7)).map(|_| word(&mut rng)).collect();
+            let keywords = Keywords::new(&text.join(" "), None);
+            let mut expected: Vec<_> = leaves
+                .iter()
+                .filter(|(_, table, _)| keywords.match_table(table))
+                .map(|leaf| leaf.0)
+                .collect();
+            let mut found = Vec::new();
+            index.for_each_match(&keywords, |leaf| found.push(leaf));
+            expected.sort();
+            found.sort();
+            assert_eq!(found, expected, "round {round}");
+        }
+        assert!(leaves.len() > GROUP);
+        let mut union = Table::new(LEAF_TABLE_BITS);
+        leaves.iter().for_each(|(_, table, _)| union.merge(table));
+        assert_eq!(index.union(), union);
+    }
+}

@@ -107,3 +107,72 @@ impl RouteTable {
         self.0.occupancy(now)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashMap;
+
+    use super::*;
+
+    fn guid(number: u32) -> Guid {
+        Guid(u128::from(number).to_le_bytes())
+    }
+
+    fn query(number: u32, from: LinkId) -> Request {
+        Request { guid: guid(number), kind: Kind::QUERY, from, spent: false }
+    }
+
+    #[test]
+    fn behaves_like_a_map_while_there_is_room() {
+        for seed in 0..100 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let (table, mut model) = (RouteTable::new(1 << 14, rng.u128(..)), HashMap::new());
+            for _ in 0..1000 {
+                let (from, kind) =
+                    (LinkId::new(0, rng.u16(..3), 1), [Kind::QUERY, Kind::PING][rng.usize(..2)]);
+                let request = Request { guid: guid(rng.u32(..200)), kind, from, spent: rng.bool() };
+                let copies: &mut Vec<Request> = model.entry((request.guid, kind)).or_default();
+                let expected = copies.first().map_or(Arrival::First, |first| Arrival::Again {
+                    revives: !request.spent && copies.iter().all(|copy| copy.spent),
+                    sole_carrier: Some(first.from)
+                        .filter(|&sole| sole != from && copies.iter().all(|copy| copy.from == sole)),
+                });
+                copies.push(request);
+                assert_eq!(
+                    table.arrive(Tick::ZERO, request, &mut Pressure::default()),
+                    expected,
+                    "seed {seed}"
+                );
+                assert_eq!(table.source(Tick::ZERO, request.guid, kind), Some(copies[0].from), "seed {seed}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_route_ends_with_its_lifetime() {
+        let (table, link) = (RouteTable::new(64, 1), LinkId::new(0, 0, 1));
+        table.arrive(Tick::ZERO, query(1, link), &mut Pressure::default());
+        let end = Tick::ZERO + ROUTE_LIFETIME;
+        assert_eq!(
+            table.source(Tick::from_micros(end.as_micros() - 10_000), guid(1), Kind::QUERY),
+            Some(link)
+        );
+        assert_eq!(table.source(end, guid(1), Kind::QUERY), None);
+        assert_eq!(table.arrive(end, query(1, link), &mut Pressure::default()), Arrival::First);
+    }
+
+    #[test]
+    fn of_copies_that_race_on_several_threads_one_is_first() {
+        let table = RouteTable::new(1 << 20, 1);
+        let race = |worker| {
+            let arrive = |&number: &u32| {
+                table.arrive(Tick::ZERO, query(number, LinkId::new(worker, 0, 1)), &mut Pressure::default())
+            };
+            (0..50_000).filter(|number| arrive(number) == Arrival::First).count()
+        };
+        let firsts = std::thread::scope(|scope| {
+            [0, 1, 2, 3].map(|worker| scope.spawn(move || race(worker))).map(|thread| thread.join().unwrap())
+        });
+        assert_eq!(firsts.iter().sum::<usize>(), 50_000);
+    }
+}
