@@ -126,3 +126,11 @@ fn a_target_that_refuses_is_quoted() {
     assert_refused(&format!("--links 2 --target {addr}"), "503 No slots");
     refuser.join().unwrap();
 }
+
+#[test]
+fn a_scenario_reports_each_condition() {
+    let report: Value = serde_json::from_slice(&load("--scenario fixed-window --json").stdout).unwrap();
+    let window = &report["scenarios"][0]["conditions"][0];
+    assert_eq!(window["holds"], true, "{report:#}");
+    assert!((257..=512).contains(&window["measured"].as_str().unwrap().parse().unwrap()), "{window}");
+}
