@@ -49,12 +49,13 @@ fn subscriber(ip: IpAddr) -> IpAddr {
     }
 }
 
-/// A claimed address counts only when both links lead to the same host. Otherwise anyone
-/// could keep a servent out by claiming to be it.
+/// A caller's claim counts against another caller only if both are the same host. Otherwise anyone
+/// could keep a servent out by claiming to be it. A Filbert that calls twice notices so itself.
 fn same_servent(a: &Neighbour, b: &Neighbour) -> bool {
-    match (a.token, b.token) {
-        (Some(a), Some(b)) => a == b,
-        _ => a.listens.is_some() && a.listens == b.listens && a.addr.ip() == b.addr.ip(),
+    let same_host = a.addr.ip() == b.addr.ip();
+    match a.token.zip(b.token) {
+        Some(tokens) => tokens.0 == tokens.1 && (same_host || a.dial.or(b.dial).is_some()),
+        None => same_host && a.listens.is_some() && a.listens == b.listens,
     }
 }
 

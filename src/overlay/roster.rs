@@ -94,8 +94,9 @@ impl Roster {
         self.leaves().find(|leaf| leaf.proxied == Some(servent)).map(|leaf| leaf.link)
     }
 
+    /// Whether we have a link to the peer that listens there. Another host's claim does not count.
     pub fn is_peer(&self, addr: SocketAddr) -> bool {
-        self.peers().any(|peer| peer.listens == Some(addr))
+        self.peers().any(|peer| peer.listens == Some(addr) && peer.addr.ip() == addr.ip())
     }
 
     /// Adds a neighbour that [`Roster::admits`].
