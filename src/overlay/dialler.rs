@@ -14,7 +14,7 @@ const MAX_CALLS: usize = 16;
 const PEER_BACKOFF: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(45));
 const HOST_BACKOFF: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(1800));
 /// gtk-gnutella bans an address that calls more than twice a minute, for five minutes at first.
-const AFTER_REFUSAL: Duration = Duration::from_secs(30);
+const AFTER_REFUSAL: Duration = Duration::from_secs(60);
 const AFTER_BAN: Duration = Duration::from_secs(310);
 /// A link that ends sooner counts as a failure, so that we don't call a flapping host in a loop.
 const STEADY: Duration = Duration::from_secs(10);
@@ -174,7 +174,7 @@ impl Dialler {
 
     pub fn ended(&mut self, now: Tick, dial: Dial, outcome: Outcome, rng: &mut Rng) {
         let steady = matches!(outcome, Outcome::Lasted(time) if time >= STEADY);
-        let (backoff, (first, longest), refused) = match dial {
+        let (backoff, (first, longest)) = match dial {
             Dial::ConnectBack(_) => return,
             Dial::Peer(number) => {
                 let peer = &mut self.peers[number];
@@ -182,7 +182,7 @@ impl Dialler {
                 if steady {
                     peer.backoff = Backoff::default();
                 }
-                (&mut peer.backoff, PEER_BACKOFF, Duration::ZERO)
+                (&mut peer.backoff, PEER_BACKOFF)
             }
             Dial::Host(addr, _) => {
                 self.busy.retain(|&(busy, _)| busy != addr);
@@ -190,14 +190,17 @@ impl Dialler {
                     self.hosts.prove(addr);
                 }
                 let Some(host) = self.hosts.get_mut(addr) else { return };
-                (&mut host.backoff, HOST_BACKOFF, AFTER_REFUSAL)
+                (&mut host.backoff, HOST_BACKOFF)
             }
         };
+        // A `--peer` gets one prompt second try. "Already connected" ends as soon as that link does.
+        let refused = matches!(outcome, Outcome::Refused(code) if code != 409);
         let rest = match outcome {
             Outcome::Refused(429) => AFTER_BAN,
-            Outcome::Refused(_) => refused,
-            Outcome::Failed | Outcome::HungUp | Outcome::Lasted(_) => Duration::ZERO,
+            _ if refused && (backoff.refused || matches!(dial, Dial::Host(..))) => AFTER_REFUSAL,
+            _ => Duration::ZERO,
         };
+        backoff.refused = refused;
         backoff.try_04 = outcome == Outcome::HungUp;
         let at_least = backoff.next_try.max(now + rest);
         backoff.fail(now, first, longest, rng);

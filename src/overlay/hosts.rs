@@ -16,6 +16,8 @@ const PER_SOURCE: usize = 100;
 pub(super) struct Backoff {
     failures: u8,
     pub next_try: Tick,
+    /// The last call was refused.
+    pub refused: bool,
     /// It hung up on 0.6 without a word, as a servent that knows only 0.4 does.
     pub try_04: bool,
 }
@@ -90,5 +92,33 @@ impl Hosts {
         let mut hosts: Vec<_> = self.0.iter().rev().collect();
         hosts.sort_by_key(|host| host.backoff.failures);
         hosts.into_iter().map(|host| host.addr).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn host(port: u16) -> SocketAddr {
+        ([192, 0, 2, 1], port).into()
+    }
+
+    #[test]
+    fn one_peer_fills_only_its_share_of_the_list() {
+        let mut hosts = Hosts::default();
+        hosts.learn(host(1), Some([203, 0, 113, 1].into()));
+        (2..3000).for_each(|port| hosts.learn(host(port), Some([203, 0, 113, 2].into())));
+        assert_eq!(hosts.len(), PER_SOURCE + 1);
+        assert!(hosts.best_first().contains(&host(1)));
+    }
+
+    #[test]
+    fn hearsay_from_many_peers_never_displaces_a_proven_host() {
+        let mut hosts = Hosts::default();
+        hosts.learn(host(1), Some([203, 0, 113, 1].into()));
+        hosts.prove(host(1));
+        (2..3000).for_each(|port| hosts.learn(host(port), Some([203, 0, 113, port as u8].into())));
+        assert_eq!(hosts.len(), MAX_HOSTS);
+        assert!(hosts.best_first().contains(&host(1)));
     }
 }
