@@ -13,6 +13,8 @@ const QUORUM: usize = 3;
 #[derive(Debug, Default)]
 pub struct OwnAddress {
     votes: ArrayVec<(IpAddr, IpAddr), 16>,
+    /// For IPv6 and for IPv4.
+    agreed: [Option<IpAddr>; 2],
 }
 
 fn network(ip: IpAddr) -> IpAddr {
@@ -32,12 +34,17 @@ impl OwnAddress {
             self.votes.remove(0);
         }
         self.votes.push((network(voter), seen_as));
+
+        let support = |ip| self.votes.iter().filter(|&&(_, named)| named == ip).count();
+        let agreed = &mut self.agreed[usize::from(seen_as.is_ipv4())];
+        if support(seen_as) >= QUORUM && agreed.is_none_or(|held| support(seen_as) > support(held)) {
+            *agreed = Some(seen_as);
+        }
     }
 
-    /// The address of one family that most networks agree on, if enough do.
+    /// The address of one family that enough networks have agreed on. It stands until more of them
+    /// agree on another, so that one dissenter can't unsettle it.
     pub fn agreed(&self, ipv4: bool) -> Option<IpAddr> {
-        let named = || self.votes.iter().map(|&(_, ip)| ip).filter(|ip| ip.is_ipv4() == ipv4);
-        let tally = named().map(|ip| (named().filter(|&other| other == ip).count(), ip));
-        tally.max_by_key(|&(votes, _)| votes).filter(|&(votes, _)| votes >= QUORUM).map(|(_, ip)| ip)
+        self.agreed[usize::from(ipv4)]
     }
 }
