@@ -129,8 +129,9 @@ impl Node {
 
         let hit = Header::new(header.guid, Kind::HIT, header.hops.saturating_add(2).max(LEAST_HIT_TTL));
         for files in files.chunks(MAX_RECORDS) {
+            let proxies = self.proxies();
             self.send(to, crate::flow::Class::Reply, LinkId::LOCAL, hit, |out| {
-                responder.write_hit(out, files)
+                responder.write_proxied_hit(out, files, &proxies)
             });
         }
     }

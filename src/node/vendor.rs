@@ -1,14 +1,16 @@
 //! Vendor messages.
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, SocketAddrV4};
+
+use arrayvec::ArrayVec;
 
 use super::{Event, Handled, Node};
 use crate::bucket::Allowance;
 use crate::flow::DropReason;
 use crate::link_id::LinkId;
-use crate::overlay::{Dial, Role};
+use crate::overlay::{Dial, Role, may_dial};
 use crate::wire::vendor::{self, Selector, Supported, Vendor};
-use crate::wire::{Frame, Guid, ServentId};
+use crate::wire::{Frame, Guid, MAX_PROXIES, ServentId};
 
 /// Messages that cost us an answer or a call, on one link.
 const ANSWERS: Allowance = Allowance { per_second: 10.0, burst: 100.0 };
@@ -21,7 +23,8 @@ const AS_ULTRAPEER: &[Selector] = &[
     vendor::STATUS_RESPONSE,
     vendor::PROXY_REQUEST,
 ];
-const AS_LEAF: &[Selector] = &[vendor::HOPS_FLOW, vendor::CONNECT_BACK, vendor::STATUS_REQUEST];
+const AS_LEAF: &[Selector] =
+    &[vendor::HOPS_FLOW, vendor::CONNECT_BACK, vendor::STATUS_REQUEST, vendor::PROXY_ACK];
 
 /// What one link has told us by vendor messages.
 #[derive(Debug, Default)]
@@ -30,6 +33,9 @@ pub(super) struct VendorLink {
     pub takes_status_responses: bool,
     /// The leaf's servent id, once we are its push proxy.
     pub proxied: Option<ServentId>,
+    asked_to_proxy: bool,
+    /// Where this ultrapeer takes requests for pushes to us.
+    proxy: Option<SocketAddrV4>,
     answers: crate::bucket::Bucket,
     connect_backs: crate::bucket::Bucket,
 }
@@ -54,6 +60,11 @@ impl Node {
             Vendor::Supported(list) => {
                 link.vendor.takes_status_requests = list.contains(vendor::STATUS_REQUEST);
                 link.vendor.takes_status_responses = list.contains(vendor::STATUS_RESPONSE);
+                let wants_proxy = self.shared.config.firewalled && !self.shared.config.is_ultrapeer();
+                if wants_proxy && list.contains(vendor::PROXY_REQUEST) && !link.vendor.asked_to_proxy {
+                    link.vendor.asked_to_proxy = true;
+                    self.send_vendor(from, Guid(self.shared.setup.servent_id.0), &Vendor::ProxyRequest);
+                }
             }
             Vendor::HopsFlow(limit) => link.hops_limit = limit,
             Vendor::ConnectBack(port) => {
@@ -71,6 +82,9 @@ impl Node {
             }
             Vendor::StatusResponse(kept) => self.searches.guide(from, header.guid, kept),
             Vendor::ProxyRequest if link.role == Role::Leaf => self.become_proxy(from, header.guid),
+            Vendor::ProxyAck(addr @ SocketAddr::V4(proxy)) if link.vendor.asked_to_proxy => {
+                link.vendor.proxy = may_dial(addr.ip(), link.opening.peer.ip()).then_some(proxy);
+            }
             Vendor::ProxyRequest | Vendor::ProxyAck(_) => return Err(DropReason::Unexpected),
             Vendor::Stop { redundant, kept } => return self.on_stop(from, &redundant, &kept),
             Vendor::Reset { radius } => return self.on_reset(from, radius),
@@ -82,8 +96,14 @@ impl Node {
         Ok(())
     }
 
+    /// Our push proxies among this worker's links.
+    pub(super) fn proxies(&self) -> ArrayVec<SocketAddrV4, MAX_PROXIES> {
+        self.peers.iter().filter_map(|&id| self.links.get(id)?.vendor.proxy).take(MAX_PROXIES).collect()
+    }
+
     fn become_proxy(&mut self, leaf: LinkId, guid: Guid) {
-        let Some(link) = self.links.get_mut(leaf) else { return };
+        // The acknowledgement has no room for an IPv6 address.
+        let Some(link) = self.links.get_mut(leaf).filter(|link| link.advertised.is_ipv4()) else { return };
         let (servent, addr) = (Some(ServentId(guid.0)), link.advertised);
         link.vendor.proxied = servent;
         if let Some(neighbour) = self.shared.overlay.lock().roster.get_mut(leaf) {

@@ -1,6 +1,8 @@
 //! Query hits.
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, SocketAddrV4};
+
+use arrayvec::ArrayVec;
 
 use super::extensions::SEPARATOR;
 use super::reader::{Malformed, Reader, add_ipv6, address, ipv4_field};
@@ -8,6 +10,8 @@ use super::{Extensions, ServentId, Sha1Urn, VENDOR_CODE, ggep};
 
 /// The most records that LimeWire parses in one hit.
 pub const MAX_RECORDS: usize = 10;
+/// The most push proxies that we name in one hit.
+pub const MAX_PROXIES: usize = 4;
 
 const PUSH: u8 = 0x01;
 const BUSY: u8 = 0x04;
@@ -119,6 +123,11 @@ pub struct Responder {
 impl Responder {
     /// Appends a hit's payload. Panics on more than [`MAX_RECORDS`] files.
     pub fn write_hit(&self, out: &mut Vec<u8>, files: &[FileRecord<'_>]) {
+        self.write_proxied_hit(out, files, &[]);
+    }
+
+    /// Like [`Responder::write_hit`], and names the ultrapeers that pass pushes on to this servent.
+    pub fn write_proxied_hit(&self, out: &mut Vec<u8>, files: &[FileRecord<'_>], proxies: &[SocketAddrV4]) {
         assert!(files.len() <= MAX_RECORDS, "too many records for one hit");
         out.push(files.len() as u8);
         out.extend_from_slice(&self.addr.port().to_le_bytes());
@@ -132,6 +141,13 @@ impl Responder {
         out.extend_from_slice(&[2, HAS_GGEP | u8::from(self.needs_push), HAS_GGEP | PUSH]);
         let mut block = ggep::Writer::new(out);
         block.add(b"BH", &[]);
+        if !proxies.is_empty() {
+            let endpoint =
+                |addr: &SocketAddrV4| addr.ip().octets().into_iter().chain(addr.port().to_le_bytes());
+            let list: ArrayVec<u8, { 6 * MAX_PROXIES }> =
+                proxies.iter().take(MAX_PROXIES).flat_map(endpoint).collect();
+            block.add(b"PUSH", &list);
+        }
         add_ipv6(&mut block, self.addr);
         out.extend_from_slice(&self.servent.0);
     }

@@ -40,7 +40,7 @@ pub use bye::{Bye, ByeCode};
 pub use extensions::{Extension, Extensions};
 pub use frame::{Frame, Framer, Frames, HEADER_LEN, Header, Kind, MAX_PAYLOAD, Oversized};
 pub use guid::{Guid, ServentId};
-pub use hit::{FileRecord, Hit, MAX_RECORDS, Record, Responder};
+pub use hit::{FileRecord, Hit, MAX_PROXIES, MAX_RECORDS, Record, Responder};
 pub use pong::Pong;
 pub use push::Push;
 pub use query::{MAX_QUERY, Query};
