@@ -228,6 +228,7 @@ impl Node {
                 degree: peer.degree,
                 max_ttl: peer.max_ttl.min(max_ttl),
                 worth_probing: peer.takes_probes
+                    && peer.max_ttl.min(max_ttl) > 1
                     && peer.table.as_ref().is_some_and(|table| search.keywords.match_table(table)),
                 // Chance breaks ties, so that the same neighbours are not always asked first.
                 preference: score(peer.listens).unwrap_or(0).min(0xFFFF) << 16 | self.rng.u32(..0x1_0000),

@@ -49,3 +49,39 @@ impl PongCache {
         self.pongs.iter().rev().take_while(move |cached| now - cached.at < LIFETIME).filter(in_reach)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ASKER: LinkId = LinkId::new(0, 0, 0);
+
+    fn insert(cache: &mut PongCache, port: u16, slot: u16, hops: u8) {
+        let pong = Pong { addr: ([192, 0, 2, 1], port).into(), files: 0, kibibytes: 0 };
+        let from = LinkId::new(0, slot, 0);
+        cache.insert(CachedPong { pong, hops, from, from_cacher: true, at: Tick::ZERO });
+    }
+
+    fn ports(cache: &PongCache, after: Duration, ttl: u8) -> Vec<u16> {
+        cache.answers(Tick::ZERO + after, ASKER, ttl).map(|cached| cached.pong.addr.port()).collect()
+    }
+
+    #[test]
+    fn answers_are_fresh_within_reach_and_not_the_askers_own() {
+        let mut cache = PongCache::default();
+        for (port, slot, hops) in [(1, 1, 0), (2, 1, 1), (3, 1, 2), (4, 0, 0), (1, 2, 0)] {
+            insert(&mut cache, port, slot, hops);
+        }
+        assert_eq!(ports(&cache, Duration::ZERO, 3), [1, 2]);
+        assert_eq!(ports(&cache, LIFETIME, 7), [0; 0]);
+    }
+
+    #[test]
+    fn one_link_cannot_crowd_out_the_others() {
+        let mut cache = PongCache::default();
+        insert(&mut cache, 1, 1, 0);
+        (100..1000).for_each(|port| insert(&mut cache, port, 2, 0));
+        let ports = ports(&cache, Duration::ZERO, 7);
+        assert_eq!((ports.len(), ports.last()), (PER_LINK + 1, Some(&1)));
+    }
+}
