@@ -10,7 +10,7 @@ use filbert::wire::handshake::{Block, StartLine, block_len};
 use filbert::wire::qrp::{Progress, Receiver, WordHash};
 use filbert::wire::vendor::{self, Vendor};
 use filbert::wire::{Bye, Framer, Hit, Kind, Pong, Query};
-use support::Message;
+use support::{Message, Script, Servent};
 
 const FILES: [(&str, u64, &str); 3] = [
     ("Grüße aus Köln.txt", 1200, "urn:sha1:DG7CXWFVBP2SEAJF7E43M5JTIDF6U3RV"),
@@ -124,4 +124,21 @@ fn gnutellabun_as_a_leaf() {
     assert!(
         capture.payloads(Kind::QUERY).all(|query| Query::parse(query).unwrap().text == b"winter sketches")
     );
+}
+
+#[test]
+#[ignore = "needs the recorded streams"]
+fn queries_reach_the_recorded_leaves() {
+    let texts = ["Harbour Dawn", "zebra", "Grüße Köln", "СЕВЕРНОЕ", "harbour zebra", "quarterly_report 2024"];
+    for (name, reaching) in [("gtk-gnutella-leaf.bin", &[0, 2, 3, 5][..]), ("gnutellabun-leaf.bin", &[0, 5])]
+    {
+        let servent = Servent::start(&[]);
+        let [ultrapeer, leaf] = [Script::ultrapeer(), Script::leaf()].map(|script| script.call(servent.addr));
+        leaf.send_all(Capture::read(name).messages.iter().filter(|message| message.kind == Kind::QRP));
+        leaf.sync();
+
+        let queries = texts.map(|text| Message::query(text, 3));
+        ultrapeer.send_all(&queries);
+        reaching.iter().for_each(|&at| assert_eq!(leaf.next(Kind::QUERY), queries[at].stepped(), "{name}"));
+    }
 }

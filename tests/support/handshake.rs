@@ -6,7 +6,7 @@ use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 
 use filbert::wire::handshake::{self, Block, BlockWriter, StartLine};
 
-use super::{Peer, connect_from, fresh_ip};
+use super::{Listener, Peer, connect_from, fresh_ip};
 
 /// Reads one handshake block or HTTP head, and not a byte more. `None` if the stream ends first.
 pub fn read_block(stream: &mut impl Read) -> Option<Block> {
@@ -84,6 +84,12 @@ impl Script {
     /// Calls from this address rather than a fresh one.
     pub fn source(self, ip: Ipv4Addr) -> Script {
         Script { source: Some(ip), ..self }
+    }
+
+    /// Calls from the listener's address, and announces its port.
+    pub fn listening(self, listener: &Listener) -> Script {
+        let SocketAddr::V4(addr) = listener.addr else { panic!("::1 is no address of its own") };
+        self.header("Listen-IP", addr).source(*addr.ip())
     }
 
     /// Calls a servent, and returns once it has the link up.

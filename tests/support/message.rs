@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::SocketAddr;
 
 use filbert::wire::qrp::{Table, WordHash};
-use filbert::wire::vendor::Vendor;
+use filbert::wire::vendor::{Selector, Supported, Vendor};
 use filbert::wire::{
     Bye, ByeCode, FileRecord, Frame, Guid, Header, Kind, Pong, Push, Query, Responder, ServentId, Sha1Urn,
 };
@@ -62,6 +62,10 @@ impl Message {
 
     pub fn vendor(vendor: &Vendor<'_>) -> Message {
         Message::written(Kind::VENDOR, 1, |out| vendor.write(out))
+    }
+
+    pub fn supported(selectors: &[Selector]) -> Message {
+        Message::written(Kind::VENDOR, 1, |out| Supported::write(selectors, out))
     }
 
     pub fn bye(code: u16) -> Message {

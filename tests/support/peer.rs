@@ -113,7 +113,11 @@ impl Peer {
     /// Sends any bytes, compressed if the link is.
     #[track_caller]
     pub fn send_bytes(&self, bytes: &[u8]) {
-        self.shared.write(bytes).expect("an open link");
+        self.try_send_bytes(bytes).expect("an open link");
+    }
+
+    pub fn try_send_bytes(&self, bytes: &[u8]) -> io::Result<()> {
+        self.shared.write(bytes)
     }
 
     /// The socket, for bytes that must bypass compression.
