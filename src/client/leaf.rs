@@ -13,10 +13,11 @@ use parking_lot::Mutex;
 use super::http::servent_host;
 use crate::net::{self, Handoff, Relay, RelayConfig};
 use crate::node::{Config, Mode, Style};
+use crate::overlay::Outcome;
 use crate::wire::handshake::block_len;
 use crate::wire::{Push, Query, ServentId};
 
-const JOIN_TIMEOUT: Duration = Duration::from_secs(5);
+const JOIN_TIMEOUT: Duration = Duration::from_secs(8);
 /// How long the other peers get once one has taken us.
 const STRAGGLERS: Duration = Duration::from_millis(500);
 /// A peer says whether it walks in its first message, just after the handshake.
@@ -143,12 +144,26 @@ fn join(peers: &[String]) -> Result<Relay, JoinError> {
     let config =
         RelayConfig { node, listen: listen_addrs(&addrs), peers: names.clone(), ..RelayConfig::default() };
     let relay = Relay::start(config)?;
-    if !wait_until(JOIN_TIMEOUT, || relay.peer_count() > 0) {
-        reasons.extend(names.iter().map(|name| format!("{name}: it did not take us as a leaf")));
+    // A name's addresses are tried in turn, so its first failure isn't the last word.
+    let is_conclusive = addrs.len() == names.len();
+    let failures = || relay.peer_outcomes().iter().flatten().count();
+    wait_until(JOIN_TIMEOUT, || relay.peer_count() > 0 || (is_conclusive && failures() == names.len()));
+    if relay.peer_count() == 0 {
+        let outcomes = names.iter().zip(relay.peer_outcomes());
+        reasons.extend(outcomes.map(|(name, outcome)| format!("{name}: {}", explain(outcome))));
         return Err(JoinError::Unreachable(reasons));
     }
-    wait_until(STRAGGLERS, || relay.peer_count() >= names.len());
+    wait_until(STRAGGLERS, || relay.peer_count() + failures() >= names.len());
     Ok(relay)
+}
+
+fn explain(outcome: Option<Outcome>) -> String {
+    match outcome {
+        None => "it did not answer".into(),
+        Some(Outcome::Failed) => "no ultrapeer is listening there".into(),
+        Some(Outcome::HungUp | Outcome::Lasted(_)) => "it hung up".into(),
+        Some(Outcome::Refused(code)) => format!("it refused us with {code}"),
+    }
 }
 
 /// Free ports for answers to pushes, on loopback alone if the peers are.

@@ -11,6 +11,7 @@ use crate::wire::{Query, ServentId, Sha1Urn, words};
 const MAX_TEXT: usize = 250;
 /// What a flood of hits may cost in memory.
 const MAX_RESULTS: usize = 10_000;
+const LONGEST_WAIT: Duration = Duration::from_secs(365 * 86_400);
 
 /// Where and how to search.
 #[derive(Clone, Debug)]
@@ -68,6 +69,8 @@ pub enum SearchError {
 /// ```
 pub struct Search {
     leaf: Leaf,
+    /// In a search by hash, hits for other files are passed over.
+    urn: Option<Sha1Urn>,
     deadline: Instant,
     arrived: VecDeque<Found>,
     seen: HashSet<(ServentId, u32)>,
@@ -77,26 +80,34 @@ impl Search {
     /// Joins the peers and asks for files whose names have all the words in `text`, or whose hash is
     /// the URN in `text`.
     pub fn start(text: &str, options: &SearchOptions) -> Result<Search, SearchError> {
-        if let Ok(urn) = text.trim().parse::<Sha1Urn>() {
-            return Ok(Search::send(Query::by_hash(&urn.to_ascii()), options)?);
+        if let Ok(urn) = text.trim().parse() {
+            return Ok(Search::by_hash(urn, "", options)?);
         }
-        // LimeWire drops queries with punctuation. The rest is left for each servent to fold its way.
-        let parts = text.split(|c: char| c.is_ascii_punctuation() || c.is_whitespace() || c.is_control());
-        let text = parts.filter(|part| !part.is_empty()).collect::<Vec<_>>().join(" ");
-        let mut folded = String::new();
-        words::fold(text.as_bytes(), &mut folded);
-        match text.len() {
-            _ if folded.is_empty() => Err(SearchError::NoWords),
-            ..=MAX_TEXT => Ok(Search::send(Query::new(&text), options)?),
-            _ => Err(SearchError::TooLong),
+        let text = query_text(text).ok_or(SearchError::NoWords)?;
+        if text.len() > MAX_TEXT {
+            return Err(SearchError::TooLong);
         }
+        Ok(Search::send(Query::new(&text), options)?)
     }
 
-    pub(super) fn send(query: Query<'_>, options: &SearchOptions) -> Result<Search, JoinError> {
-        let leaf = Leaf::ask(&options.peers, query, options.walk)?;
-        const YEAR: Duration = Duration::from_secs(365 * 86_400);
-        let deadline = Instant::now() + options.wait.min(YEAR);
-        Ok(Search { leaf, deadline, arrived: VecDeque::new(), seen: HashSet::new() })
+    /// gtk-gnutella and GnutellaBun enter no hashes in their routing tables, so only the words of the
+    /// file's `name` can bring the query to them.
+    pub(super) fn by_hash(urn: Sha1Urn, name: &str, options: &SearchOptions) -> Result<Search, JoinError> {
+        let urn = urn.to_ascii();
+        let mut query = Query::by_hash(&urn);
+        let text = query_text(name).filter(|text| text.len() + urn.len() <= MAX_TEXT);
+        query.text = text.as_ref().map_or(query.text, String::as_bytes);
+        Search::send(query, options)
+    }
+
+    fn send(query: Query<'_>, options: &SearchOptions) -> Result<Search, JoinError> {
+        Ok(Search {
+            leaf: Leaf::ask(&options.peers, query, options.walk)?,
+            urn: query.extensions.sha1(),
+            deadline: Instant::now() + options.wait.min(LONGEST_WAIT),
+            arrived: VecDeque::new(),
+            seen: HashSet::new(),
+        })
     }
 
     /// The next result, if it comes within `timeout`; even after the search's time is up.
@@ -107,7 +118,8 @@ impl Search {
             let is_new = |found: &Found| {
                 self.seen.len() < MAX_RESULTS && self.seen.insert((found.servent, found.index))
             };
-            self.arrived.extend(Found::all_in(&payload, via).filter(is_new));
+            let is_wanted = |found: &Found| self.urn.is_none() || found.urn == self.urn;
+            self.arrived.extend(Found::all_in(&payload, via).filter(is_wanted).filter(is_new));
             if !self.arrived.is_empty() {
                 self.leaf.report_kept(self.seen.len());
             }
@@ -145,4 +157,13 @@ impl Iterator for Search {
     fn next(&mut self) -> Option<Found> {
         self.next_within(self.deadline.saturating_duration_since(Instant::now()))
     }
+}
+
+/// `text` without punctuation, for which LimeWire drops a query, if a word is left. Case and accents
+/// stay, for each servent to fold in its own way.
+fn query_text(text: &str) -> Option<String> {
+    let mut folded = String::new();
+    words::fold(text.as_bytes(), &mut folded);
+    let parts = text.split(|c: char| c.is_ascii_punctuation() || c.is_whitespace() || c.is_control());
+    (!folded.is_empty()).then(|| parts.filter(|part| !part.is_empty()).collect::<Vec<_>>().join(" "))
 }

@@ -20,7 +20,7 @@ use super::{Handoff, Search, Throttle};
 use crate::catalog::Catalog;
 use crate::flow::Counters;
 use crate::node::{Config, LinkSnapshot, NodeSnapshot, Setup, Shared, SharedSnapshot, Style, Tallies};
-use crate::overlay::{Blocklist, Role};
+use crate::overlay::{Blocklist, Outcome, Role};
 use crate::wire::{Guid, Push, ServentId};
 
 const WAITING_HANDOFFS: usize = 256;
@@ -189,6 +189,11 @@ impl Relay {
     /// How many ultrapeers and plain neighbours we have.
     pub fn peer_count(&self) -> usize {
         self.shared().overlay.lock().roster.peers().len()
+    }
+
+    /// How the last call to each of [`RelayConfig::peers`] ended, once one has.
+    pub fn peer_outcomes(&self) -> Vec<Option<Outcome>> {
+        self.shared().overlay.lock().dialler.peer_outcomes()
     }
 
     /// Whether [`Style::Walk`] would walk.

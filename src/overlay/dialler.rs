@@ -55,6 +55,7 @@ struct Peer {
     /// A call is under way, or its link is up.
     busy: bool,
     addr: Option<SocketAddr>,
+    last: Option<Outcome>,
 }
 
 #[derive(Debug)]
@@ -75,6 +76,11 @@ impl Dialler {
     /// Notes where a `--peer` turned out to be.
     pub fn resolved(&mut self, peer: usize, addr: SocketAddr) {
         self.peers[peer].addr = Some(addr);
+    }
+
+    /// How the last call to each `--peer` ended, once one has.
+    pub fn peer_outcomes(&self) -> Vec<Option<Outcome>> {
+        self.peers.iter().map(|peer| peer.last).collect()
     }
 
     /// Whether the user asked for a link to this address.
@@ -179,6 +185,7 @@ impl Dialler {
             Dial::Peer(number) => {
                 let peer = &mut self.peers[number];
                 peer.busy = false;
+                peer.last = Some(outcome);
                 if steady {
                     peer.backoff = Backoff::default();
                 }

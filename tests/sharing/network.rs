@@ -20,7 +20,7 @@ fn search(peer: SocketAddr, args: &[&str]) -> Command {
     filbert(&[&["search", "--peer", &peer.to_string()], args].concat())
 }
 
-/// A search whose output is read as it comes.
+/// A command whose output is read as it comes.
 struct Watched(Child);
 
 impl Watched {
@@ -117,7 +117,7 @@ fn nothing_found_and_no_ultrapeer_end_differently() {
     fail(search(NO_PEER.parse().unwrap(), &["zebra"]), 3, "no ultrapeer");
     fail(search(servent.addr, &["?!"]), 1, "no word");
     let full = Servent::start(&["--max-leaves", "0"]);
-    fail(search(full.addr, &["zebra"]), 3, "did not take us as a leaf");
+    fail(search(full.addr, &["zebra"]), 3, "refused us with 503");
 
     let out = folder(&[]);
     let mut command = get(&format!("magnet:?xt={}", urn_of(b"a")), &out, &servent.addr.to_string());
@@ -167,6 +167,34 @@ fn a_firewalled_source_is_reached_by_a_push() {
         serve(stream, &Mutex::default(), |asked| asked.answer(&file));
     });
     assert_holds(&out, "pushed.bin", &file);
+}
+
+#[test]
+fn a_firewalled_leaf_calls_back_and_uploads() {
+    let (file, out) = (content(1_100_000), folder(&[]));
+    let (shared, ultrapeer) = (folder(&[("behind the wall.bin", &file)]), Servent::start(&[]));
+    // Only a push can reach it at the address that it gives.
+    let closed = format!("{}:1", crate::support::fresh_ip());
+    let peer = ultrapeer.addr.to_string();
+    let _owner = sharing(
+        &shared,
+        1,
+        &["--mode", "leaf", "--peer", &peer, "--firewalled", "on", "--advertise", &closed],
+    );
+    let found = first_result(ultrapeer.addr, &["wall"]);
+    assert_eq!((&found["push"], &found["source"]), (&true.into(), &closed.into()));
+    succeed(get(found["magnet"].as_str().unwrap(), &out, &peer));
+    assert_holds(&out, "behind the wall.bin", &file);
+}
+
+#[test]
+fn a_search_for_sources_has_the_names_words_beside_the_hash() {
+    let (out, listener) = (folder(&[]), Listener::fresh());
+    let magnet = format!("magnet:?xt={}&dn=Harbour_Dawn.ogg", urn_of(b"a"));
+    let _watched = Watched::start(get(&magnet, &out, &listener.addr.to_string()));
+    let (_ultrapeer, message) = take_query(&listener);
+    let query = Query::parse(&message.payload).unwrap();
+    assert_eq!((query.text, query.extensions.sha1()), (&b"Harbour Dawn ogg"[..], Some(urn_of(b"a"))));
 }
 
 #[test]

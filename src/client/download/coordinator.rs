@@ -17,7 +17,7 @@ use super::source::Source;
 use super::swarm::{Fault, Searching, State, Status, Swarm};
 use super::{DownloadOptions, Progress};
 use crate::client::{Search, SearchOptions};
-use crate::wire::{Query, Sha1Urn};
+use crate::wire::Sha1Urn;
 
 const SOURCES_AT_ONCE: usize = 8;
 const TICK: Duration = Duration::from_millis(100);
@@ -166,17 +166,15 @@ fn progress(state: &State) -> Progress {
 /// Searches by hash, and stays on the network for as long as pushes may be needed.
 fn find_sources(swarm: &Swarm, options: &DownloadOptions) {
     let options = SearchOptions { peers: options.peers.clone(), wait: options.wait, walk: false };
-    let mut search = match Search::send(Query::by_hash(&swarm.urn.to_ascii()), &options) {
+    let name = swarm.state.lock().name.clone().unwrap_or_default();
+    let mut search = match Search::by_hash(swarm.urn, &name, &options) {
         Ok(search) => search,
         Err(error) => return swarm.update(|state| state.searching = Searching::Done(Some(error))),
     };
     while !swarm.state.lock().closed {
-        match search.next_within(TICK) {
-            Some(found) if found.urn == Some(swarm.urn) => {
-                swarm.suggest_name(&found.name);
-                swarm.add(Source::of_hit(&found, swarm.urn, search.pusher()));
-            }
-            _ => {}
+        if let Some(found) = search.next_within(TICK) {
+            swarm.suggest_name(&found.name);
+            swarm.add(Source::of_hit(&found, swarm.urn, search.pusher()));
         }
         if search.is_over() {
             swarm.state.lock().searching = Searching::Done(None);
