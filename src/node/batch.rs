@@ -6,7 +6,7 @@ use super::Node;
 use super::fan_out::Audience;
 use crate::flow::{Counters, DropReason};
 use crate::link_id::LinkId;
-use crate::route::bonchi::QueryCopy;
+use crate::route::bonchi::{QueryCopy, Reset};
 use crate::tick::Tick;
 use crate::wire::bonchi::{NodeId, PathStack};
 use crate::wire::{ByeCode, Frame, Guid};
@@ -67,7 +67,7 @@ pub(super) enum Envelope<'a> {
     },
     Reset {
         source: LinkId,
-        radius: u8,
+        reset: Reset,
     },
     Dismiss {
         link: LinkId,
@@ -163,7 +163,9 @@ impl<'a> Envelope<'a> {
                 out.byte(4).bytes(&guid.0).copy(better).copy(worse).bytes(payload)
             }
             Self::Stop { to, message } => out.byte(5).link(*to).bytes(message),
-            Self::Reset { source, radius } => out.byte(6).link(*source).byte(*radius),
+            Self::Reset { source, reset } => {
+                out.byte(6).link(*source).byte(reset.radius).path(&PathStack::of(reset.lost.as_slice()))
+            }
             Self::Dismiss { link, code } => out.byte(7).link(*link).bytes(&code.0.to_ne_bytes()),
         };
     }
@@ -187,7 +189,10 @@ impl<'a> Envelope<'a> {
                 payload: batch.bytes(),
             },
             5 => Self::Stop { to: batch.link(), message: batch.bytes() },
-            6 => Self::Reset { source: batch.link(), radius: batch.byte() },
+            6 => Self::Reset {
+                source: batch.link(),
+                reset: Reset { radius: batch.byte(), lost: batch.path().first().copied() },
+            },
             7 => Self::Dismiss { link: batch.link(), code: ByeCode(batch.bytes().get_u16_ne()) },
             tag => unreachable!("no envelope has the tag {tag}"),
         }
@@ -296,7 +301,7 @@ impl Node {
                 self.deliver_better_copy(guid, payload, &better, &worse)
             }
             Envelope::Stop { to, message } => self.deliver_stop(to, message),
-            Envelope::Reset { source, radius } => self.deliver_reset(source, radius),
+            Envelope::Reset { source, reset } => self.deliver_reset(source, reset),
             Envelope::Dismiss { link, code } => self.deliver_dismissal(link, code),
         }
     }

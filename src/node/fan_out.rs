@@ -29,6 +29,8 @@ pub(super) enum Audience {
 struct Entry {
     header: Header,
     audience: Audience,
+    /// BONCHI has withheld it from some link.
+    withheld: bool,
     plain: Range<usize>,
     stacked: Range<usize>,
 }
@@ -128,6 +130,7 @@ impl Node {
         run.entries.push(Entry {
             header,
             audience,
+            withheld: false,
             plain: start.0..run.plain.len(),
             stacked: start.1..run.stacked.len(),
         });
@@ -175,7 +178,7 @@ impl Node {
     }
 
     fn send_run_to_peers(&mut self, source: LinkId) {
-        let Node { run, links, peers, cx, writable, words, tallies, ledger, .. } = self;
+        let Node { run, links, peers, cx, writable, words, tallies, ledger, shared, .. } = self;
         let count = run.entries.len();
         let all_go = run.entries.iter().all(|entry| entry.audience != Audience::Leaves);
         let any_last_hop =
@@ -210,7 +213,12 @@ impl Node {
                         continue;
                     }
                     tallies.bonchi_withheld += 1;
-                    ledger.withheld(id);
+                    let Entry { header, withheld, .. } = &mut run.entries[at];
+                    let first = !std::mem::replace(withheld, true);
+                    ledger.withheld(
+                        id,
+                        first.then(|| shared.routes.also_has(cx.now, header.guid, id)).flatten(),
+                    );
                 }
                 if start < at {
                     link.outflow.send(cx, Class::Request, source, run.span(start..at, stacked), at - start);

@@ -16,6 +16,7 @@ mod neighbours;
 mod output;
 mod pings;
 mod queries;
+mod repair;
 mod replies;
 mod searches;
 mod shared;
@@ -45,6 +46,7 @@ use crate::flow::{self, DropReason};
 use crate::link_id::LinkId;
 use crate::overlay::dcma::{DcmaLink, Ledger};
 use crate::overlay::{Blocklist, Dial};
+use crate::route::bonchi::Resets;
 use crate::route::walk::Walks;
 use crate::route::{LeafIndex, Pressure};
 use crate::wire::handshake::Protocol;
@@ -91,7 +93,7 @@ pub struct Node {
     run: fan_out::Run,
     searches: searches::Searches,
     walks: Walks,
-    resets: bonchi::Resets,
+    resets: Resets,
     tables: tables::Tables,
     ledger: Ledger,
     timers: timers::Timers,
@@ -132,7 +134,7 @@ impl Node {
             run: fan_out::Run::default(),
             searches: searches::Searches::default(),
             walks: Walks::default(),
-            resets: bonchi::Resets::default(),
+            resets: Resets::default(),
             tables: tables::Tables::default(),
             ledger: Ledger::default(),
             timers: timers::Timers::default(),

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::walk::aged_capacity;
 use super::{Event, Node, Overlay};
 use crate::link_id::LinkId;
 use crate::overlay::dcma::DcmaLink;
@@ -32,7 +33,9 @@ impl Node {
         overlay.dcma.iter_mut().for_each(|dcma| dcma.absorb(&mut self.ledger));
         for link in self.peers.iter().filter_map(|&id| self.links.get(id)) {
             if let Some(neighbour) = overlay.roster.get_mut(link.id) {
-                neighbour.capacity = link.outflow.status(now).capacity.map(|rate| rate as u64);
+                let status = link.outflow.status(now);
+                let seen_full = status.capacity.filter(|_| status.congested).map(|rate| rate as u64);
+                neighbour.capacity = seen_full.or(neighbour.capacity.and_then(aged_capacity));
             }
         }
         let missing = self.shared.config.wanted_peers().saturating_sub(overlay.roster.peers().len());
@@ -52,7 +55,7 @@ impl Node {
         self.dcma_links.extend(roster.peers().map(|peer| DcmaLink {
             id: peer.link,
             since: peer.since,
-            protected: pinned(peer),
+            protected: pinned(peer) || is_selected(peer),
         }));
         let has_replacement = wanted > 0 && dialler.spare_hosts(now, roster).next().is_some();
         let Some(decision) =
@@ -73,22 +76,35 @@ impl Node {
 
     /// Counts a hit for one of our own or our leaves' queries towards making its host a neighbour.
     pub(super) fn note_answerer(&mut self, via: LinkId, hit: &Hit<'_>) {
-        let wanted = self.shared.config.wanted_peers();
-        let Overlay { selection: Some(selection), roster, dialler, reach, rng, .. } =
-            &mut *self.shared.overlay.lock()
-        else {
-            return;
-        };
-        let (Some(via), Some(record)) = (roster.get(via), hit.records().next()) else { return };
-        if !hit.needs_push
-            && reach.allows_learnt(hit.addr, via.addr.ip())
-            && selection.record(self.cx.now, hit.addr, Class::of_name(record.name), rng)
-            && via.listens != Some(hit.addr)
-            && roster.peers().filter(|peer| is_selected(peer)).count()
-                + dialler.pending(roster, Reason::Selected)
-                < selection.max_links(wanted)
-        {
-            dialler.request(hit.addr, Reason::Selected);
+        if let Some(displaced) = self.select(via, hit) {
+            self.dismiss(displaced, ByeCode::REPLACED);
         }
+    }
+
+    /// Asks for a call to a host that has earned it, and returns the link that makes way, if any.
+    fn select(&self, via: LinkId, hit: &Hit<'_>) -> Option<LinkId> {
+        let Overlay { selection, roster, dialler, reach, rng, .. } = &mut *self.shared.overlay.lock();
+        let (selection, class) = (selection.as_mut()?, Class::of_name(hit.records().next()?.name));
+        if hit.needs_push
+            || !reach.allows_learnt(hit.addr, roster.get(via)?.addr.ip())
+            || !selection.record(self.cx.now, hit.addr, class, rng)
+            || roster.is_peer(hit.addr)
+        {
+            return None;
+        }
+        let selected = roster.peers().filter(|peer| is_selected(peer));
+        let pending = dialler.pending(roster, Reason::Selected);
+        let mut displaced = None;
+        if selected.clone().count() + pending >= selection.max_links(self.shared.config.wanted_peers()) {
+            // One exchange at a time, and only for a host that is clearly better.
+            let (score, worst) = selected.map(|peer| (selection.score(peer.addr, None), peer.link)).min()?;
+            if pending > 0 || selection.score(hit.addr, None) <= score.saturating_mul(2) {
+                return None;
+            }
+            displaced = Some(worst);
+        }
+        selection.called(self.cx.now, hit.addr);
+        dialler.request(hit.addr, Reason::Selected);
+        displaced
     }
 }

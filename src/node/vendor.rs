@@ -9,6 +9,7 @@ use crate::bucket::Allowance;
 use crate::flow::DropReason;
 use crate::link_id::LinkId;
 use crate::overlay::{Dial, Role, may_dial};
+use crate::route::bonchi::Reset;
 use crate::wire::vendor::{self, Selector, Supported, Vendor};
 use crate::wire::{Frame, Guid, MAX_PROXIES, ServentId};
 
@@ -87,7 +88,7 @@ impl Node {
             }
             Vendor::ProxyRequest | Vendor::ProxyAck(_) => return Err(DropReason::Unexpected),
             Vendor::Stop { redundant, kept } => return self.on_stop(from, &redundant, &kept),
-            Vendor::Reset { radius } => return self.on_reset(from, radius),
+            Vendor::Reset { radius, lost } => return self.on_reset(from, Reset { radius, lost }),
             Vendor::Neighbours(list) => return self.on_neighbour_list(from, list),
             Vendor::Walk { steps_left, hops, query } => {
                 return self.on_walk(from, header.guid, steps_left, hops, query);

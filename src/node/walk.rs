@@ -13,8 +13,14 @@ use crate::wire::bonchi::PathStack;
 use crate::wire::vendor::Vendor;
 use crate::wire::{Guid, Header, Kind};
 
-/// The weight of a link that has never been seen full, in bytes a second.
+/// The weight of a link that has not been seen full, and the most that any has, in bytes a second.
 const UNMEASURED_CAPACITY: u64 = 1_000_000;
+
+/// A link's capacity a second later. Walks keep away from a slow link and so never fill it again,
+/// and only growth lets it back in: a modem's takes about ten minutes.
+pub(super) fn aged_capacity(capacity: u64) -> Option<u64> {
+    Some(capacity + capacity.div_ceil(100)).filter(|&grown| grown < UNMEASURED_CAPACITY)
+}
 
 impl Node {
     /// Returns false if no neighbour walks.
@@ -76,7 +82,9 @@ impl Node {
         for _ in 0..walkers {
             let overlay = self.shared.overlay.lock();
             let walking = overlay.roster.peers().filter(|peer| peer.walks && peer.role == Role::Ultrapeer);
-            let links = walking.map(|peer| (peer.link, peer.capacity.unwrap_or(UNMEASURED_CAPACITY)));
+            let links = walking.map(|peer| {
+                (peer.link, peer.capacity.map_or(UNMEASURED_CAPACITY, |rate| rate.min(UNMEASURED_CAPACITY)))
+            });
             let Some(to) = self.walks.next_link(guid, from, links, &mut self.rng) else { return false };
             drop(overlay);
             let write =

@@ -23,9 +23,14 @@ pub struct DcmaConfig {
     /// The gain that a drop must exceed in the first round.
     pub first_threshold: f64,
     /// The threshold follows the mean gain, so without a floor some link is always about to go.
+    /// A gain is at most about half of a link's share of the traffic, so the floor is this divided
+    /// by the number of links.
     pub min_threshold: f64,
     /// A link stays if it alone carried more than this share of the distinct requests.
     pub max_sole_share: f64,
+    /// If fewer than this share of the received requests came by one link only, we already hear
+    /// the whole network, and a replacement would bring the same duplicates.
+    pub min_novelty: f64,
     /// Fewer distinct requests than this prove nothing.
     pub min_requests: u64,
     pub min_period: Duration,
@@ -39,8 +44,9 @@ impl Default for DcmaConfig {
             own_weight: 0.3,
             received_weight: 0.7,
             first_threshold: 0.10,
-            min_threshold: 0.03,
+            min_threshold: 0.2,
             max_sole_share: 0.10,
+            min_novelty: 0.08,
             min_requests: 100,
             min_period: Duration::from_secs(60),
             max_period: Duration::from_secs(3600),
@@ -76,6 +82,8 @@ impl Measure {
 pub enum Guard {
     Protected,
     SoleCarrier,
+    NothingNew,
+    NoReplacement,
 }
 
 /// What a period would have been without one link.
@@ -94,7 +102,6 @@ pub struct Decision {
     pub overall: Measure,
     pub without: Vec<LeftOut>,
     pub threshold: f64,
-    pub has_replacement: bool,
 }
 
 impl Decision {
@@ -120,7 +127,9 @@ impl fmt::Display for Decision {
             _ if gain <= threshold => "kept",
             Some(Guard::Protected) => "kept, as it is protected",
             Some(Guard::SoleCarrier) => "kept, as it alone carries too much",
-            None => "kept, as there is no host to replace it",
+            Some(Guard::NothingNew) => "kept, as a replacement would bring nothing new",
+            Some(Guard::NoReplacement) => "kept, as there is no host to replace it",
+            None => "kept",
         };
         write!(f, "; without link {:?} f {:.3}", best.link, best.measure.f())?;
         write!(f, ", gain {gain:.3} against {threshold:.3}: {verdict}")
@@ -232,18 +241,23 @@ impl Dcma {
             distinct: self.weigh(self.own_requests, received),
             copies: self.tallies.iter().map(|(_, tally)| self.weigh(tally.own, tally.received())).sum(),
         };
+        let novel: u64 = self.tallies.iter().map(|(_, tally)| tally.received_alone()).sum();
+        let futile = if has_replacement {
+            ((novel as f64) < self.config.min_novelty * received as f64).then_some(Guard::NothingNew)
+        } else {
+            Some(Guard::NoReplacement)
+        };
         self.rounds += 1;
         let mut decision = Decision {
             drop: None,
             round: self.rounds,
             overall,
-            without: links.iter().map(|link| self.leave_out(link, overall)).collect(),
-            threshold: self.threshold.max(self.config.min_threshold),
-            has_replacement,
+            without: links.iter().map(|link| self.leave_out(link, overall, futile)).collect(),
+            threshold: self.threshold.max(self.config.min_threshold / links.len().max(1) as f64),
         };
         decision.drop = decision
             .best(|link| link.guard.is_none())
-            .filter(|best| has_replacement && decision.gain(best) > decision.threshold)
+            .filter(|best| decision.gain(best) > decision.threshold)
             .map(|best| best.link);
 
         // The paper's formula 8.
@@ -253,7 +267,8 @@ impl Dcma {
         decision
     }
 
-    fn leave_out(&self, link: &DcmaLink, overall: Measure) -> LeftOut {
+    /// `futile` is the guard that holds for all links, if any.
+    fn leave_out(&self, link: &DcmaLink, overall: Measure, futile: Option<Guard>) -> LeftOut {
         let tally = self.tally(link.id).unwrap_or_default();
         // Our own requests can always take another link.
         let sole = self.weigh(0, tally.received_alone());
@@ -264,6 +279,7 @@ impl Dcma {
         } else {
             (may_be_bridge || sole > self.config.max_sole_share * overall.distinct)
                 .then_some(Guard::SoleCarrier)
+                .or(futile)
         };
         let measure = Measure {
             distinct: overall.distinct - sole,

@@ -8,7 +8,7 @@ use fastrand::Rng;
 use crate::tick::Tick;
 
 const MAX_HOSTS: usize = 128;
-/// How long a host that was chosen must wait to be chosen again.
+/// How long a host that was called must wait to be chosen again.
 const RETRY: Duration = Duration::from_secs(300);
 
 /// The kind of file that a query is after.
@@ -104,13 +104,16 @@ impl Selection {
         answerer.last_answer = now;
         let answers = &mut answerer.answers[class as usize];
         *answers = answers.saturating_add(1);
-        let chosen = *answers >= self.config.threshold
+        *answers >= self.config.threshold
             && now >= answerer.next_choice
-            && rng.f64() < self.config.probability;
-        if chosen {
+            && rng.f64() < self.config.probability
+    }
+
+    /// Notes that a chosen host is being called, so that one that can't be reached is not pestered.
+    pub fn called(&mut self, now: Tick, host: SocketAddr) {
+        if let Some(answerer) = self.hosts.iter_mut().find(|known| known.host == host) {
             answerer.next_choice = now + RETRY;
         }
-        chosen
     }
 
     /// The recent answers of `host` in a class, or with `None` in all classes.
@@ -183,8 +186,10 @@ mod tests {
         let (mut selection, mut rng) = selection(3, 1.0);
         let classes = [Class::Audio, Class::Video, Class::Audio, Class::Audio, Class::Audio];
         let chosen = classes.map(|class| selection.record(Tick::ZERO, host(1), class, &mut rng));
-        assert_eq!(chosen, [false, false, false, true, false]);
+        assert_eq!(chosen, [false, false, false, true, true]);
         assert_eq!((selection.score(host(1), Class::Audio), selection.score(host(1), None)), (4, 5));
+        selection.called(Tick::ZERO, host(1));
+        assert!(!selection.record(Tick::ZERO, host(1), Class::Audio, &mut rng));
         assert!(selection.record(Tick::ZERO + RETRY, host(1), Class::Audio, &mut rng));
     }
 

@@ -1,23 +1,21 @@
 //! BONCHI's reasoning: which of two paths is redundant, and the rules that withhold it.
 //! See `docs/bonchi.md`.
 
-use std::collections::HashMap;
+mod resets;
+mod rules;
+#[cfg(test)]
+mod tests;
+
 use std::time::Duration;
 
-use arrayvec::ArrayVec;
-use foldhash::fast::FixedState;
-
+pub use self::resets::{Reset, Resets};
+pub use self::rules::{Endings, MAX_RULES, Rules};
 use super::striped::Striped;
 use crate::link_id::LinkId;
 use crate::tick::Tick;
 use crate::wire::Guid;
 use crate::wire::bonchi::{MAX_STACK, NodeId, PathStack};
 
-pub const MAX_RULES: usize = 1024;
-/// A rule goes when it has withheld nothing for the first time, and after the second in any case,
-/// so that a wrong one can't last.
-const RULE_IDLE: Duration = Duration::from_secs(120);
-const RULE_LIFETIME: Duration = Duration::from_secs(600);
 /// Copies of one query arrive within seconds of each other.
 const PATH_LIFETIME: Duration = Duration::from_secs(30);
 
@@ -132,88 +130,5 @@ pub fn find_stop<'a>(us: NodeId, a: &'a QueryCopy, b: &'a QueryCopy) -> Option<S
         std::cmp::Ordering::Greater => Some(Stop { link: a.from, redundant: branch_a, kept: branch_b }),
         std::cmp::Ordering::Less => Some(Stop { link: b.from, redundant: branch_b, kept: branch_a }),
         std::cmp::Ordering::Equal => None,
-    }
-}
-
-/// The hashes of a path's endings, computed once and then looked up in each link's rules.
-#[derive(Clone, Debug, Default)]
-pub struct Endings {
-    hashes: ArrayVec<u64, MAX_STACK>,
-    /// The node that started this query selectively, as a [`Rule::relies_on`] mask.
-    selective: Option<u64>,
-}
-
-fn ending_hashes(path: &[NodeId]) -> impl Iterator<Item = u64> {
-    path.iter().rev().scan(0, |hash, node| {
-        *hash = mix(*hash ^ (1 << 32 | u64::from(node.0)));
-        Some(*hash)
-    })
-}
-
-fn mask(node: NodeId) -> u64 {
-    let hash = mix(node.0.into());
-    1 << (hash & 63) | 1 << (hash >> 6 & 63) | 1 << (hash >> 12 & 63)
-}
-
-impl Endings {
-    /// `path` ends with us.
-    pub fn of(path: &PathStack) -> Endings {
-        Endings {
-            hashes: ending_hashes(path.flooders()).collect(),
-            selective: path.first_is_selective.then(|| mask(path[0])),
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug)]
-struct Rule {
-    /// A Bloom filter of the kept branch. A query's origin passes on no copy that comes back to
-    /// it, so if it sent selectively, a branch through it is no alternative.
-    relies_on: u64,
-    set_at: Tick,
-    used_at: Tick,
-}
-
-/// What one neighbour has asked us to withhold.
-#[derive(Debug)]
-pub struct Rules(HashMap<u64, Rule, FixedState>);
-
-impl Rules {
-    pub fn new(secret: u64) -> Rules {
-        Rules(HashMap::with_hasher(FixedState::with_seed(secret)))
-    }
-
-    pub fn len(&self) -> usize {
-        self.0.len()
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    /// Returns false if the link has all the rules that it may.
-    pub fn insert(&mut self, now: Tick, redundant: &[NodeId], kept: &[NodeId]) -> bool {
-        let relies_on = kept.iter().fold(0, |filter, &node| filter | mask(node));
-        let hash = ending_hashes(redundant).last().filter(|_| self.0.len() < MAX_RULES);
-        hash.map(|hash| self.0.insert(hash, Rule { relies_on, set_at: now, used_at: now })).is_some()
-    }
-
-    pub fn withholds(&mut self, now: Tick, endings: &Endings) -> bool {
-        !self.0.is_empty()
-            && endings.hashes.iter().any(|hash| match self.0.get_mut(hash) {
-                Some(rule) if endings.selective.is_none_or(|origin| rule.relies_on & origin != origin) => {
-                    rule.used_at = now;
-                    true
-                }
-                _ => false,
-            })
-    }
-
-    pub fn expire(&mut self, now: Tick) {
-        self.0.retain(|_, rule| now - rule.used_at < RULE_IDLE && now - rule.set_at < RULE_LIFETIME);
-    }
-
-    pub fn clear(&mut self) {
-        self.0.clear();
     }
 }

@@ -88,6 +88,15 @@ impl RouteTable {
         self.0.remove(now, self.0.key(&guid.0, kind.0));
     }
 
+    /// Notes that `link` has a query that it will not send us, and returns the sole carrier so far.
+    pub fn also_has(&self, now: Tick, guid: Guid, link: LinkId) -> Option<LinkId> {
+        let request = Request { guid, kind: Kind::QUERY, from: link, spent: true };
+        match self.arrive(now, request, &mut Pressure::default()) {
+            Arrival::Again { sole_carrier, .. } => sole_carrier,
+            Arrival::First => None,
+        }
+    }
+
     /// The link by which a request first came.
     pub fn source(&self, now: Tick, guid: Guid, kind: Kind) -> Option<LinkId> {
         self.0.get(now, self.0.key(&guid.0, kind.0)).map(|route| LinkId::from_bits(route.link))

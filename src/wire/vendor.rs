@@ -3,7 +3,7 @@
 use std::net::{Ipv6Addr, SocketAddr};
 
 use super::VENDOR_CODE;
-use super::bonchi::PathStack;
+use super::bonchi::{NodeId, PathStack};
 use super::reader::{Malformed, Reader, ipv4_field};
 
 /// Names one kind of vendor message, whatever its version.
@@ -100,9 +100,10 @@ pub enum Vendor<'a> {
         redundant: PathStack,
         kept: PathStack,
     },
-    /// BONCHI: a link was lost, so clear all rules and tell the nodes within `radius` hops.
+    /// BONCHI: clear the rules that rest on `lost`, or all, and tell the nodes within `radius` hops.
     Reset {
         radius: u8,
+        lost: Option<NodeId>,
     },
     /// BONCHI: the sender's neighbours.
     Neighbours(Neighbours<'a>),
@@ -134,7 +135,10 @@ impl<'a> Vendor<'a> {
                 let (rest, kept) = PathStack::split_off(reader.rest)?;
                 Vendor::Stop { redundant: PathStack::split_off(rest)?.1, kept }
             }
-            RESET => Vendor::Reset { radius: reader.u8()? },
+            RESET => Vendor::Reset {
+                radius: reader.u8()?,
+                lost: reader.array().ok().map(u32::from_le_bytes).map(NodeId),
+            },
             NEIGHBOURS => Vendor::Neighbours(Neighbours(reader.rest.as_chunks().0)),
             WALK => Vendor::Walk { steps_left: reader.u8()?, hops: reader.u8()?, query: reader.rest },
             _ => return Ok(None),
@@ -156,7 +160,8 @@ impl<'a> Vendor<'a> {
             Vendor::StatusResponse(kept) => put(STATUS_RESPONSE, &[&kept.to_le_bytes()]),
             Vendor::ProxyRequest => put(PROXY_REQUEST, &[]),
             Vendor::ProxyAck(addr) => put(PROXY_ACK, &[&ipv4_field(*addr), &addr.port().to_le_bytes()]),
-            Vendor::Reset { radius } => put(RESET, &[&[*radius]]),
+            Vendor::Reset { radius, lost: None } => put(RESET, &[&[*radius]]),
+            Vendor::Reset { radius, lost: Some(lost) } => put(RESET, &[&[*radius], &lost.0.to_le_bytes()]),
             Vendor::Neighbours(list) => put(NEIGHBOURS, &[list.0.as_flattened()]),
             Vendor::Walk { steps_left, hops, query } => put(WALK, &[&[*steps_left, *hops], query]),
             Vendor::Stop { redundant, kept } => {

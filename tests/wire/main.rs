@@ -187,7 +187,8 @@ proptest! {
             Vendor::ProxyRequest,
             Vendor::ProxyAck((ip, n).into()),
             Vendor::Stop { redundant, kept },
-            Vendor::Reset { radius: n as u8 },
+            Vendor::Reset { radius: n as u8, lost: None },
+            Vendor::Reset { radius: n as u8, lost: Some(NodeId(n.into())) },
             Vendor::Walk { steps_left: ip[0], hops: ip[1], query: &query },
         ] {
             let payload = written(|out| message.write(out));

@@ -84,9 +84,12 @@ impl Ledger {
         }
     }
 
-    /// BONCHI kept a copy from `link`. A copy that isn't sent costs nothing, so it isn't counted.
+    /// BONCHI kept a copy from `link`. The neighbour has that request by another path, and in a flood
+    /// would have sent it to us, so it counts as a later copy. Otherwise DCMA would see no loops.
     #[inline]
-    pub fn withheld(&mut self, _link: LinkId) {}
+    pub fn withheld(&mut self, link: LinkId, sole_carrier: Option<LinkId>) {
+        self.later_copy(link, sole_carrier);
+    }
 
     /// Begins a request of our own; [`Ledger::own_copy`] follows for each link that it takes.
     pub fn own_request(&mut self) {

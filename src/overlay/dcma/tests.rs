@@ -97,7 +97,7 @@ fn the_threshold_follows_formula_8_above_its_floor() {
     }
     let last = (0..100).map(|_| bench.period(&"A B C ".repeat(4))).last().unwrap();
     assert!(bench.dcma.threshold() < last.threshold);
-    assert_eq!((last.threshold, last.drop), (DcmaConfig::default().min_threshold, None));
+    assert_eq!((last.threshold, last.drop), (DcmaConfig::default().min_threshold / 3.0, None));
 }
 
 #[test]
@@ -111,6 +111,8 @@ fn guards_keep_a_link_whatever_the_gain() {
     assert!(bench.period(TABLE_1).to_string().ends_with("no host to replace it"));
 
     assert_eq!(Bench::new(1).period(TABLE_1).without[2].guard, Some(Guard::SoleCarrier));
+
+    assert!(Bench::new(1).period(&"ABC ".repeat(20)).to_string().ends_with("would bring nothing new"));
 
     let quiet_bridge = Bench::new(1).period(&("*ABC AB ".repeat(50) + "C"));
     assert_eq!(quiet_bridge.without[2].guard, Some(Guard::SoleCarrier));

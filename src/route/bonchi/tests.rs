@@ -1,0 +1,110 @@
+use super::*;
+
+const US: NodeId = NodeId(0);
+
+fn ids(names: &str) -> Vec<NodeId> {
+    names.bytes().map(|name| NodeId(name.into())).collect()
+}
+
+/// A path that starts with `*` starts selectively.
+fn path(names: &str) -> PathStack {
+    let mut path = PathStack::of(&ids(names.trim_start_matches('*')));
+    path.first_is_selective = names.starts_with('*');
+    path
+}
+
+/// It came by the link that is named after its last node.
+fn copy(names: &str) -> QueryCopy {
+    let path = path(names);
+    let from = LinkId::new(0, path[path.len() - 1].0 as u16, 0);
+    QueryCopy { from, ttl: 3, hops: path.len() as u8 - 1, path }
+}
+
+fn at(millis: u64) -> Tick {
+    Tick::ZERO + Duration::from_millis(millis)
+}
+
+fn rule(redundant: &str, kept: &str) -> Rules {
+    let mut rules = Rules::new(1);
+    assert!(rules.insert(Tick::ZERO, &ids(redundant), &ids(kept)));
+    rules
+}
+
+fn withholds(rules: &mut Rules, names: &str) -> bool {
+    rules.withholds(Tick::ZERO, &Endings::of(&path(names)))
+}
+
+#[test]
+fn the_longer_branch_from_the_last_shared_node_is_stopped_whichever_came_first() {
+    let (short, long, branches) = (copy("XAB"), copy("XACD"), (ids("ACD"), ids("AB")));
+    let stop = Some(Stop { link: long.from, redundant: &branches.0, kept: &branches.1 });
+    assert_eq!(find_stop(US, &short, &long), stop);
+    assert_eq!(find_stop(US, &long, &short), stop);
+}
+
+#[test]
+fn a_tie_falls_the_same_way_for_every_origin_and_as_the_best_copy_does() {
+    let stopped = find_stop(US, &copy("AB"), &copy("AC")).unwrap().link;
+    for origin in "DEFGHIJK".chars() {
+        let (b, c, paths) = (copy(&format!("{origin}AB")), copy(&format!("{origin}AC")), Paths::new(64, 1));
+        assert_eq!(find_stop(US, &c, &b).unwrap().link, stopped);
+        assert!(paths.offer(Tick::ZERO, US, Guid::default(), &b).is_none());
+        assert_eq!(paths.offer(Tick::ZERO, US, Guid::default(), &c).unwrap().beaten, stopped == b.from);
+    }
+}
+
+#[test]
+fn nothing_is_stopped_without_a_fork_that_flooded() {
+    for (a, b) in [("AB", "CD"), ("*AB", "*ACD"), ("AB", "ACB")] {
+        assert_eq!(find_stop(US, &copy(a), &copy(b)), None, "{a} {b}");
+    }
+}
+
+#[test]
+fn a_rule_withholds_the_paths_that_end_in_it() {
+    let mut rules = rule("ACD", "AB");
+    assert!(["ACD", "XYACD", "*XACD", "BACD"].iter().all(|path| withholds(&mut rules, path)));
+    assert!(!["CD", "XCD", "AXCD", "*ACD", "*BACD"].iter().any(|path| withholds(&mut rules, path)));
+}
+
+#[test]
+fn a_reset_clears_the_rules_that_rest_on_the_lost_node() {
+    for (lost, left) in [(Some(b'X'), 1), (Some(b'B'), 0), (Some(b'A'), 0), (None, 0)] {
+        let mut rules = rule("ACD", "AB");
+        rules.reset(lost.map(|name| NodeId(name.into())));
+        assert_eq!(rules.len(), left, "{lost:?}");
+    }
+}
+
+#[test]
+fn rules_are_capped_and_expire_sooner_when_idle() {
+    let mut rules = rule("ACD", "AB");
+    let taken = (1000..5000).filter(|&fork| rules.insert(Tick::ZERO, &[NodeId(fork), US], &[NodeId(fork)]));
+    assert_eq!(taken.count(), MAX_RULES - 1);
+    for (seconds, left) in [(100, MAX_RULES), (200, 1), (599, 1), (600, 0)] {
+        rules.withholds(at(1000 * seconds), &Endings::of(&path("ACD")));
+        rules.expire(at(1000 * seconds));
+        assert_eq!(rules.len(), left, "{seconds} s");
+    }
+}
+
+#[test]
+fn a_reset_is_passed_on_once_and_holds_down_only_what_it_clears() {
+    let (mut resets, lost) = (Resets::default(), Some(ids("B")[0]));
+    let passed = [(0, 3), (10, 3), (20, 4), (520, 1)]
+        .map(|(millis, radius)| resets.admit(at(millis), Reset { lost, radius }).is_some());
+    assert_eq!(passed, [true, false, true, true]);
+    let held = [(1500, "AB"), (1500, "AC"), (1520, "AB")]
+        .map(|(millis, kept)| resets.hold_down(at(millis), &ids(kept)));
+    assert_eq!(held, [true, false, false]);
+}
+
+#[test]
+fn a_storm_of_resets_becomes_one_that_clears_everything() {
+    let mut resets = Resets::default();
+    let storm =
+        (0..1000).filter_map(|node| resets.admit(at(0), Reset { lost: Some(NodeId(node)), radius: 4 }));
+    let passed: Vec<_> = storm.collect();
+    assert_eq!((passed.len(), passed[8].lost), (9, None));
+    assert!(resets.hold_down(at(999), &ids("XY")));
+}
