@@ -1,0 +1,296 @@
+//! Drives real nodes over virtual links, as `net` drives one over sockets.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use filbert::link_id::LinkId;
+use filbert::node::{Event, Node, Opening, Style};
+use filbert::overlay::{Dial, Outcome, Reason};
+use filbert::tick::Tick;
+use filbert::wire::{Guid, Query};
+
+use crate::agenda::Agenda;
+use crate::host::{Host, address, node_at};
+use crate::pipe::{Line, Pipe};
+use crate::progress::shown;
+use crate::setup::Setup;
+use crate::tap::{Stream, Tap};
+use crate::topology::Graph;
+
+/// A query of the usual length, for which no node has a file.
+pub const UNANSWERED: &str = "harbour lights at dawn";
+/// How many hosts a web cache would name.
+const CACHED_HOSTS: usize = 20;
+
+/// A link's two ends are numbered 2n and 2n + 1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct EndId(u32);
+
+impl EndId {
+    fn other(self) -> EndId {
+        EndId(self.0 ^ 1)
+    }
+}
+
+/// One end of a link, and what is on its way from there.
+struct End {
+    node: usize,
+    /// `None` once the node has closed it.
+    link: Option<LinkId>,
+    pipe: Pipe,
+    stream: Stream,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Due {
+    Tick(u32),
+    /// A packet of this length is at the receiver's line. An empty one closes the link.
+    Arrival(EndId, u16),
+    /// It has crossed that line.
+    Delivery(EndId, u16),
+}
+
+struct Machine {
+    host: Host,
+    /// `None` while it is down.
+    node: Option<Box<Node>>,
+    line: Line,
+    /// By the slots of the node's links.
+    ends: Vec<EndId>,
+}
+
+pub struct Network {
+    pub tap: Tap,
+    setup: Setup,
+    agenda: Agenda<Due>,
+    machines: Vec<Machine>,
+    alive: usize,
+    ends: Vec<End>,
+    rng: Rng,
+    packet: Vec<u8>,
+}
+
+impl Network {
+    /// Returns once the handshakes are over and the links are quiet.
+    pub fn start(setup: &Setup, graph: &Graph, host: impl FnMut(usize) -> Host) -> Network {
+        let mut hosts: Vec<_> = (0..graph.nodes()).map(host).collect();
+        setup
+            .pick(setup.share_of_nodes(setup.plain), "plain")
+            .into_iter()
+            .for_each(|node| hosts[node].make_plain());
+        let mut rng = setup.rng("network");
+        let machines = hosts.into_iter().enumerate().map(|(node, mut host)| {
+            host.config.max_peers = host.config.max_peers.max(graph.degree(node));
+            let node = Some(Box::new(host.boot(node, &mut rng)));
+            Machine { node, line: Line::new(host.kbps), host, ends: Vec::new() }
+        });
+        let mut network = Network {
+            tap: Tap::new(graph.nodes()),
+            setup: *setup,
+            agenda: Agenda::new(),
+            machines: machines.collect(),
+            alive: graph.nodes(),
+            ends: Vec::new(),
+            rng,
+            packet: Vec::new(),
+        };
+        let links: Vec<_> = graph.links().collect();
+        shown("links", links.into_iter())
+            .for_each(|(a, b)| network.call(a, Dial::Host(address(b), Reason::Degree)));
+        // No clock ticks yet, or nodes would dial for the links that are still on their way.
+        while let Some(due) = network.agenda.next() {
+            network.handle(due);
+        }
+        for node in 0..graph.nodes() {
+            let phase = Duration::from_micros(network.rng.u64(..1_000_000));
+            network.agenda.schedule(network.now() + phase, Due::Tick(node as u32));
+        }
+        network.run_for(Duration::from_secs(2) + setup.lull());
+        network
+    }
+
+    pub fn now(&self) -> Tick {
+        self.agenda.now()
+    }
+
+    pub fn run_for(&mut self, time: Duration) {
+        let end = self.now() + time;
+        while let Some(due) = self.agenda.next_until(end) {
+            self.handle(due);
+        }
+    }
+
+    /// Runs until no query or hit is under way.
+    pub fn finish_queries(&mut self) {
+        self.run_for(self.setup.lull());
+        while self.now() - self.tap.last_traced < self.setup.lull() {
+            self.run_for(self.setup.lull() / 4);
+        }
+    }
+
+    pub fn search(&mut self, origin: usize, text: &str, style: Style) {
+        let (now, guid) = (self.now(), Guid::from_random(self.rng.u128(..)));
+        let mut payload = Vec::new();
+        Query::new(text).write(&mut payload);
+        self.tap.follow(guid, origin, now, self.alive - 1);
+        self.with_node(origin, |node| node.search(now, guid, &payload, style));
+    }
+
+    /// Tells each node of some others, as a web cache would.
+    pub fn tell_random_hosts(&mut self) {
+        for (at, machine) in self.machines.iter().enumerate() {
+            let others =
+                (0..CACHED_HOSTS).map(|_| self.rng.usize(..self.machines.len())).filter(|&other| other != at);
+            if let Some(node) = &machine.node {
+                node.shared().add_hosts(others.map(address));
+            }
+        }
+    }
+
+    pub fn is_alive(&self, node: usize) -> bool {
+        self.machines[node].node.is_some()
+    }
+
+    /// The bytes that a node's line has carried.
+    pub fn line_bytes(&self, node: usize) -> u64 {
+        self.machines[node].line.bytes
+    }
+
+    /// Ends a node without a Bye. Its kernel closes its links, unless the setup is `silent`.
+    pub fn fail(&mut self, node: usize) {
+        self.alive -= usize::from(self.machines[node].node.take().is_some());
+        for end in std::mem::take(&mut self.machines[node].ends) {
+            if self.end(end).link.take().is_some() && !self.setup.silent {
+                self.transmit(end, 0);
+            }
+        }
+    }
+
+    /// Starts a new node in the place of one that failed, and links it to these.
+    pub fn replace(&mut self, node: usize, neighbours: impl Iterator<Item = usize>) {
+        let machine = &mut self.machines[node];
+        machine.node = Some(Box::new(machine.host.boot(node, &mut self.rng)));
+        self.alive += 1;
+        neighbours.for_each(|neighbour| self.call(node, Dial::Host(address(neighbour), Reason::Degree)));
+    }
+
+    /// The links that both ends hold open.
+    pub fn graph(&self) -> Graph {
+        let is_open = |end: &End| end.link.is_some() && end.stream.is_open();
+        let links = self.ends.as_chunks().0.iter().filter(|[a, b]| is_open(a) && is_open(b));
+        Graph::of(self.machines.len(), links.map(|[a, b]| (a.node, b.node)))
+    }
+
+    fn end(&mut self, id: EndId) -> &mut End {
+        &mut self.ends[id.0 as usize]
+    }
+
+    fn handle(&mut self, due: Due) {
+        let now = self.now();
+        match due {
+            Due::Tick(node) => {
+                let next = self.with_node(node as usize, |node| {
+                    node.handle_tick(now);
+                    node.next_deadline()
+                });
+                self.agenda.schedule(next.unwrap_or(now + Duration::from_millis(100)), due);
+            }
+            Due::Arrival(from, len) => {
+                let to = self.end(from.other()).node;
+                match self.machines[to].line.carry(now, len.into()) {
+                    crossed if crossed > now => self.agenda.schedule(crossed, Due::Delivery(from, len)),
+                    _ => self.deliver(from, len),
+                }
+            }
+            Due::Delivery(from, len) => self.deliver(from, len),
+        }
+    }
+
+    fn deliver(&mut self, from: EndId, len: u16) {
+        let (now, mut packet) = (self.now(), std::mem::take(&mut self.packet));
+        let was_full = self.end(from).pipe.is_full();
+        self.end(from).pipe.read(len.into(), &mut packet);
+        let End { node: to, link, .. } = *self.end(from.other());
+        if let Some(link) = link {
+            if packet.is_empty() {
+                self.end(from.other()).link = None;
+                self.with_node(to, |node| node.handle_closed(now, link, "closed"));
+            } else {
+                self.tap.delivered(now, to, &mut self.ends[from.0 as usize].stream, &packet);
+                self.with_node(to, |node| node.handle_bytes(now, link, &packet));
+            }
+        }
+        self.packet = packet;
+        if was_full {
+            self.write(from);
+        }
+    }
+
+    /// Gives a living node some input, and then does all that it asks for.
+    fn with_node<R>(&mut self, at: usize, input: impl FnOnce(&mut Node) -> R) -> Option<R> {
+        let result = input(self.machines[at].node.as_mut()?);
+        while let Some(link) = self.machines[at].node.as_mut()?.poll_writable() {
+            self.write(self.machines[at].ends[link.slot()]);
+        }
+        // A call may reuse the slot of a link that has closed, so closes come first.
+        let mut dials = Vec::new();
+        while let Some(event) = self.machines[at].node.as_mut()?.poll_event() {
+            match event {
+                Event::Dial(dial) => dials.push(dial),
+                Event::Close(link) => {
+                    let end = self.machines[at].ends[link.slot()];
+                    self.end(end).link = None;
+                    self.transmit(end, 0);
+                }
+                _ => {}
+            }
+        }
+        dials.into_iter().for_each(|dial| self.call(at, dial));
+        Some(result)
+    }
+
+    fn write(&mut self, from: EndId) {
+        let now = self.now();
+        loop {
+            let End { node, link: Some(link), ref mut pipe, .. } = self.ends[from.0 as usize] else { return };
+            let Some(node) = &mut self.machines[node].node else { return };
+            let len = pipe.write(node.output(link));
+            if len == 0 {
+                return;
+            }
+            node.handle_written(now, link, len);
+            self.transmit(from, len as u16);
+        }
+    }
+
+    fn transmit(&mut self, from: EndId, len: u16) {
+        let end = &mut self.ends[from.0 as usize];
+        let departure = self.machines[end.node].line.carry(self.agenda.now(), len.into());
+        self.agenda.schedule(end.pipe.arrival(departure, &mut self.rng), Due::Arrival(from, len));
+    }
+
+    fn call(&mut self, caller: usize, dial: Dial) {
+        let now = self.now();
+        let callee = match dial {
+            Dial::Host(addr, _) => node_at(addr).filter(|&callee| self.is_alive(callee)),
+            _ => None,
+        };
+        let Some(callee) = callee else {
+            self.with_node(caller, |node| node.shared().overlay.lock().end_dial(now, dial, Outcome::Failed));
+            return;
+        };
+        let delay = self.setup.delay_between(caller, callee);
+        for (at, peer, dial) in [(caller, callee, Some(dial)), (callee, caller, None)] {
+            let (id, machine) = (EndId(self.ends.len() as u32), &mut self.machines[at]);
+            let opening = Opening { peer: address(peer), local: address(at), dial };
+            let link = machine.node.as_mut().and_then(|node| node.open(now, opening));
+            if let Some(link) = link {
+                machine.ends.resize(machine.ends.len().max(link.slot() + 1), id);
+                machine.ends[link.slot()] = id;
+            }
+            let (pipe, stream) = (Pipe::new(delay, self.setup.jitter), Stream::new(dial.is_some()));
+            self.ends.push(End { node: at, link, pipe, stream });
+        }
+        self.with_node(caller, |_| ());
+    }
+}

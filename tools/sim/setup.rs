@@ -1,0 +1,177 @@
+//! The parameters of a run.
+
+use std::fmt;
+use std::time::Duration;
+
+use argh::FromArgValue;
+use fastrand::Rng;
+use serde::Serialize;
+
+use crate::topology::{Graph, Topology};
+
+/// The highest TTL for which a path stack has room.
+pub const MAX_TTL: u8 = filbert::wire::bonchi::MAX_STACK as u8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, FromArgValue, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Repairs {
+    Reset,
+    Lists,
+    Both,
+}
+
+/// Each field is the flag of that name in [`Options`](crate::options::Options), in its units.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Setup {
+    pub seed: u64,
+    pub seeds: u64,
+    pub topology: Topology,
+    pub nodes: usize,
+    pub degree: usize,
+    pub spare: usize,
+    pub delay: u64,
+    pub spread: f64,
+    pub jitter: f64,
+    pub bandwidth: u64,
+    pub plain: f64,
+    pub queries: usize,
+    pub origins: usize,
+    pub interval: u64,
+    pub ttl: u8,
+    pub dynamic: f64,
+    pub fail: f64,
+    pub lifetime: u64,
+    pub silent: bool,
+    pub repair: Repairs,
+    pub periods: usize,
+    pub bonchi: bool,
+}
+
+impl Default for Setup {
+    fn default() -> Setup {
+        Setup {
+            seed: 1,
+            seeds: 1,
+            topology: Topology::Random,
+            nodes: 200,
+            degree: 6,
+            spare: 2,
+            delay: 20,
+            spread: 0.5,
+            jitter: 0.0,
+            bandwidth: 0,
+            plain: 0.0,
+            queries: 100,
+            origins: 10,
+            interval: 50,
+            ttl: 7,
+            dynamic: 0.0,
+            fail: 0.1,
+            lifetime: 600,
+            silent: false,
+            repair: Repairs::Both,
+            periods: 70,
+            bonchi: false,
+        }
+    }
+}
+
+impl Setup {
+    pub fn check(&self) -> Result<(), String> {
+        fn within<T: PartialOrd + fmt::Display>(
+            flag: &str,
+            value: T,
+            least: T,
+            most: T,
+        ) -> Result<(), String> {
+            let fits = least <= value && value <= most;
+            fits.then_some(())
+                .ok_or_else(|| format!("--{flag} is {value}, but must be from {least} to {most}"))
+        }
+        within("nodes", self.nodes, 3, 1_000_000)?;
+        within("degree", self.degree, 2, (self.nodes - 1).min(10_000))?;
+        within("spare", self.spare, 0, 10_000)?;
+        within("origins", self.origins, 1, self.nodes)?;
+        within("queries", self.queries, 1, 10_000_000)?;
+        within("seeds", self.seeds, 1, 10_000)?;
+        within("periods", self.periods, 1, 10_000)?;
+        within("ttl", self.ttl, 1, MAX_TTL)?;
+        within("delay", self.delay, 1, 1000)?;
+        within("interval", self.interval, 1, 60_000)?;
+        within("lifetime", self.lifetime, 1, 1_000_000)?;
+        within("jitter", self.jitter, 0.0, 10.0)?;
+        within("fail", self.fail, 0.0, 0.9)?;
+        within("spread", self.spread, 0.0, 1.0)?;
+        within("plain", self.plain, 0.0, 1.0)?;
+        within("dynamic", self.dynamic, 0.0, 1.0)
+    }
+
+    /// One setup for each seed.
+    pub fn each_seed(self) -> impl Iterator<Item = Setup> + Clone {
+        (0..self.seeds).map(move |n| Setup { seed: self.seed.wrapping_add(n), seeds: 1, ..self })
+    }
+
+    /// A generator for one `purpose`, so that runs which are compared get the same graph, the same
+    /// queries and the same failures, whatever else they draw.
+    pub fn rng(&self, purpose: &str) -> Rng {
+        let stir = |mut rng: Rng, byte| Rng::with_seed(rng.u64(..) ^ u64::from(byte));
+        purpose.bytes().fold(Rng::with_seed(self.seed), stir)
+    }
+
+    pub fn graph(&self) -> Graph {
+        self.topology.build(self.nodes, self.degree, &mut self.rng("graph"))
+    }
+
+    /// `count` different nodes.
+    pub fn pick(&self, count: usize, purpose: &str) -> Vec<usize> {
+        let mut nodes: Vec<_> = (0..self.nodes).collect();
+        self.rng(purpose).shuffle(&mut nodes);
+        nodes.truncate(count);
+        nodes
+    }
+
+    pub fn share_of_nodes(&self, share: f64) -> usize {
+        (share * self.nodes as f64).round() as usize
+    }
+
+    /// The same for every link between these two, in every run with this seed.
+    pub fn delay_between(&self, a: usize, b: usize) -> Duration {
+        let pair = (a.min(b) * self.nodes + a.max(b)) as u64;
+        let deviation = 2.0 * Rng::with_seed(self.rng("delays").u64(..) ^ pair).f64() - 1.0;
+        Duration::from_millis(self.delay).mul_f64(1.0 + self.spread * deviation)
+    }
+
+    /// Longer than any hop, and than a dynamic query waits between steps that find nothing.
+    pub fn lull(&self) -> Duration {
+        Duration::from_millis(2 * self.delay).mul_f64(1.0 + self.jitter) + Duration::from_millis(750)
+    }
+
+    pub fn interval(&self) -> Duration {
+        Duration::from_millis(self.interval)
+    }
+}
+
+impl fmt::Display for Setup {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Setup { topology, nodes, degree, delay, ttl, queries, origins, interval, seed, .. } = self;
+        let topology = serde_json::json!(topology);
+        write!(
+            f,
+            "{}, {nodes} nodes, degree {degree}, delay {delay} ms",
+            topology.as_str().unwrap_or_default()
+        )?;
+        for (name, share) in [("jitter", self.jitter), ("plain", self.plain), ("dynamic", self.dynamic)] {
+            if share > 0.0 {
+                write!(f, ", {name} {:.0}%", 100.0 * share)?;
+            }
+        }
+        if self.bandwidth > 0 {
+            write!(f, ", {} kbit/s", self.bandwidth)?;
+        }
+        write!(f, "\n{queries} queries with TTL {ttl} from {origins} origins, {interval} ms apart; ")?;
+        match self.seeds {
+            1 => write!(f, "seed {seed}"),
+            seeds => write!(f, "{seeds} seeds from {seed}"),
+        }
+    }
+}
