@@ -90,7 +90,7 @@ impl Report {
             (Counter, "links_refused", "Callers that were turned away.", self.links_refused as f64),
             (Gauge, "blocklist_entries", "Entries in the blocklists.", self.blocklist_entries as f64),
             (Counter, "bonchi_copies_saved", "Copies that BONCHI withheld.", self.bonchi.copies_saved as f64),
-            (Counter, "bonchi_stops", "BONCHI stop messages.", self.bonchi.stops as f64),
+            (Counter, "bonchi_stops", "Stop messages sent.", self.bonchi.stops as f64),
             (Counter, "bonchi_resets", "BONCHI resets.", self.bonchi.resets as f64),
             (Gauge, "shared_files", "Files shared.", share.files as f64),
             (Gauge, "shared_bytes", "Size of the files shared.", share.bytes as f64),

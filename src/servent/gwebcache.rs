@@ -153,6 +153,13 @@ mod tests {
     }
 
     #[test]
+    fn a_cache_that_we_may_not_call_is_not_called() {
+        let cache = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let error = ask(&format!("http://{}/", cache.local_addr().unwrap()), &|_| false).unwrap_err();
+        assert_eq!(error.to_string(), "we may not call 127.0.0.1");
+    }
+
+    #[test]
     fn a_redirect_keeps_the_query() {
         let from = check_url("http://localhost:81/a/gwc?get=1").unwrap();
         for (location, url) in [

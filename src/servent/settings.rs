@@ -202,7 +202,13 @@ pub(super) fn read_blocklists(paths: &[PathBuf]) -> Result<Blocklist, Error> {
         let text = text::read_file(path);
         let text =
             text.map_err(|error| Error::Settings(format!("cannot read {}: {error}", path.display())))?;
-        text.parse::<Blocklist>().map_err(|bad| Error::Settings(format!("{}, {bad}", path.display())))
+        let list: Blocklist =
+            text.parse().map_err(|bad| Error::Settings(format!("{}, {bad}", path.display())))?;
+        if list.is_empty() {
+            // As a failed download leaves it.
+            log::warn!("the blocklist {} has no entries", path.display());
+        }
+        Ok(list)
     };
     paths.iter().map(read).collect()
 }

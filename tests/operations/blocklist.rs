@@ -75,4 +75,8 @@ fn sighup_applies_a_good_list_and_keeps_the_old_one_for_a_bad_list() {
     servent.signal(Signal::HUP);
     linked.wait_closed();
     assert!(admits(&servent, before) && !admits(&servent, after));
+
+    write_file(&folder, "list", "");
+    servent.signal(Signal::HUP);
+    assert!(servent.wait_log("has no entries").contains(&path));
 }
