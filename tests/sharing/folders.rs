@@ -6,11 +6,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::symlink;
 
 use filbert::wire::qrp::{Receiver, WordHash};
-use filbert::wire::{Hit, Kind, Pong, Query};
+use filbert::wire::{Hit, Kind, Query};
 use rustix::fs::{CWD, FileType, Mode, mknodat};
 
 use crate::support::{Listener, Message, Script, Servent, eventually, filbert};
-use crate::{browse, content, fail, folder, sharing, text, urn_of};
+use crate::{browse, content, fail, folder, neighbour, sharing, text, urn_of};
 
 fn names(servent: &Servent) -> Vec<String> {
     browse(servent.addr).iter().map(|file| file["name"].as_str().unwrap().to_owned()).collect()
@@ -106,7 +106,7 @@ fn hits_and_pongs_are_as_other_servents_want_them() {
     let shared = folder(&[("song copy", &content(1024))]);
     (0..25).for_each(|n| fs::write(shared.path().join(format!("song {n}")), content(1024 + n)).unwrap());
     let servent = sharing(&shared, 26, &[]);
-    let peer = Script::ultrapeer().call(servent.addr);
+    let peer = neighbour(&servent, 26);
 
     peer.send(&Message::query("SONG", 2));
     let mut urns = Vec::new();
@@ -124,9 +124,4 @@ fn hits_and_pongs_are_as_other_servents_want_them() {
     let found: Vec<_> = Hit::parse(&message.payload).unwrap().records().map(|record| record.name).collect();
     assert_eq!(found, [b"song 6"]);
     assert_eq!(names(&servent).len(), 25);
-
-    let ping = Message::ping(1);
-    peer.send(&ping);
-    let pong = peer.wait_for("the pong", |message| message.guid == ping.guid);
-    assert_eq!(Pong::parse(&pong.payload).unwrap().files, 26);
 }

@@ -14,10 +14,10 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::process::{Command, Output};
 
-use filbert::wire::Sha1Urn;
+use filbert::wire::{Pong, Sha1Urn};
 use serde_json::Value;
 use sha1::{Digest, Sha1};
-use support::{Servent, filbert};
+use support::{Message, Peer, Script, Servent, eventually, filbert};
 use tempfile::TempDir;
 
 /// Nothing listens here, so a `get` that is given it as its peer can find no more sources.
@@ -48,6 +48,18 @@ fn sharing(folder: &TempDir, count: usize, flags: &[&str]) -> Servent {
     let servent = Servent::start(&[&["--share", text(folder.path())], flags].concat());
     servent.wait_log(&format!("sharing {count} file"));
     servent
+}
+
+/// A neighbour whose pongs count `files`, which shows that its worker has the catalog.
+fn neighbour(servent: &Servent, files: u32) -> Peer {
+    let peer = Script::ultrapeer().call(servent.addr);
+    eventually("a pong with the files", || {
+        let ping = Message::ping(1);
+        peer.send(&ping);
+        let pong = peer.wait_for("the pong", |message| message.guid == ping.guid);
+        (Pong::parse(&pong.payload).unwrap().files == files).then_some(())
+    });
+    peer
 }
 
 fn entries(folder: &TempDir) -> Vec<String> {

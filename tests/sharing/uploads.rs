@@ -9,7 +9,7 @@ use filbert::wire::handshake::Block;
 use filbert::wire::{Hit, Kind, Push, Sha1Urn};
 
 use crate::support::{Listener, Message, Script, connect, eventually};
-use crate::{browse, content, folder, sharing, urn_of};
+use crate::{browse, content, folder, neighbour, sharing, urn_of};
 
 /// More than the socket buffers of both ends hold, so an upload of it that isn't read stays busy.
 const LARGE: usize = 48 << 20;
@@ -165,7 +165,7 @@ fn a_push_is_answered_with_one_giv_line_and_then_http() {
     let name = "evil\r\nX-Injected: yes\n\n\"name\".txt";
     let shared = folder(&[(name, b"pushed")]);
     let servent = sharing(&shared, 1, &[]);
-    let peer = Script::ultrapeer().call(servent.addr);
+    let peer = neighbour(&servent, 1);
     peer.send(&Message::query("evil name", 2));
     let hit = peer.next(Kind::HIT);
     let (id, listener) = (Hit::parse(&hit.payload).unwrap().servent, Listener::fresh());
