@@ -4,6 +4,8 @@ pub mod client;
 pub mod servent;
 pub mod wire;
 
+mod sparse;
+
 pub use servent::{Servent, Settings};
 
 #[doc(hidden)]

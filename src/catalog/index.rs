@@ -28,24 +28,35 @@ fn key(term: &str) -> u64 {
     quality::FixedState::default().hash_one(term)
 }
 
-impl Index {
-    pub fn new<'a>(names: impl Iterator<Item = &'a str>) -> Index {
-        let mut pairs = Vec::new();
-        let mut words = String::new();
-        for (position, name) in (0u32..).zip(names) {
-            fold(name.as_bytes(), &mut words);
-            terms::of_name(&words, |term| pairs.push((key(term), position)));
-        }
-        pairs.sort_unstable();
-        pairs.dedup();
+/// Calls `each` once for every term of every name, with the term's key and the name's position.
+fn for_each_term<'a>(names: impl Iterator<Item = &'a str>, mut each: impl FnMut(u64, u32)) {
+    let (mut words, mut keys) = (String::new(), Vec::new());
+    for (position, name) in (0..).zip(names) {
+        fold(name.as_bytes(), &mut words);
+        terms::of_name(&words, |term| keys.push(key(term)));
+        keys.sort_unstable();
+        keys.dedup();
+        keys.drain(..).for_each(|key| each(key, position));
+    }
+}
 
-        let mut end = 0;
-        let lists = pairs.chunk_by(|a, b| a.0 == b.0).map(|list| {
-            let start = end;
-            end += list.len() as u32;
-            (list[0].0, start..end)
+impl Index {
+    /// Measures the lists and then fills them, so that building takes little more memory than the result.
+    pub fn new<'a>(names: impl Iterator<Item = &'a str> + Clone) -> Index {
+        let mut lists = HashMap::<u64, Range<u32>, _>::default();
+        for_each_term(names.clone(), |key, _| lists.entry(key).or_default().end += 1);
+
+        let mut total = 0;
+        for list in lists.values_mut() {
+            (*list, total) = (total..total, total + list.end);
+        }
+        let mut positions = vec![0; total as usize];
+        for_each_term(names, |key, position| {
+            let list = lists.get_mut(&key).expect("every term has been counted");
+            positions[list.end as usize] = position;
+            list.end += 1;
         });
-        Index { lists: lists.collect(), positions: pairs.iter().map(|&(_, position)| position).collect() }
+        Index { lists, positions }
     }
 
     /// The positions of the names that have all of `words`, in ascending order.

@@ -2,12 +2,13 @@
 
 use std::fs::{File, Metadata};
 use std::io;
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
+use crate::sparse;
 use crate::wire::{FileRecord, Sha1Urn};
 
 /// File times come from a clock that ticks more often than this.
@@ -80,7 +81,7 @@ impl Unchanged {
     }
 
     pub fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<(), ReadError> {
-        let read = self.file.read_exact_at(buffer, offset);
+        let read = sparse::read_at(&self.file, buffer, offset);
         self.check()?;
         Ok(read?)
     }

@@ -12,6 +12,7 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::thread;
 use std::time::Duration;
 
 use sha1::{Digest, Sha1};
@@ -186,9 +187,16 @@ fn attempt(
         }
     }
 
+    let syncer = thread::Builder::new().name("syncer".into()).spawn({
+        let swarm = swarm.clone();
+        move || swarm.keep_syncing()
+    })?;
     let outcome = Coordinator::new(swarm, options, size.is_some()).run(progress)?;
     swarm.close();
-    let state = swarm.state.lock();
+    // The kernel reports a failed write only once, perhaps to that thread.
+    syncer.join().expect("syncing does not panic");
+    let mut state = swarm.state.lock();
+    state.disk_error.take().map_or(Ok(()), Err)?;
     let Outcome::Verified = outcome else { return Ok(Err(DownloadError::NoSource(reasons(&state)))) };
     let downloaded = give_name(swarm, &state, out)?;
     drop(state);

@@ -2,7 +2,7 @@
 //!
 //! `.part` has the bytes at their offsets. `.pieces` has a line with the format's version, the size
 //! in 8 bytes, and a byte for each piece, set once the piece is written. It has its full length from
-//! the start, so a full disk can't cost us the record. Neither is synced on the way: what a power cut
+//! the start, so a full disk can't cost us the record. They are not kept in step on disk: what a power cut
 //! loses is caught by the hash.
 
 use std::fs::{self, File};
@@ -14,6 +14,7 @@ use rustix::fs::{CWD, FlockOperation, RenameFlags, flock, renameat_with};
 use rustix::io::Errno;
 
 use super::plan::{MAX_SIZE, PIECE, Plan};
+use crate::sparse;
 use crate::wire::Sha1Urn;
 
 const FORMAT: &[u8] = b"filbert partial download, version ";
@@ -89,12 +90,16 @@ impl Partial {
     }
 
     pub fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.data.read_exact_at(buffer, offset)
+        sparse::read_at(&self.data, buffer, offset)
+    }
+
+    pub fn sync(&self) -> io::Result<()> {
+        self.data.sync_data()
     }
 
     /// Gives the file its name, or fails with `AlreadyExists`.
     pub fn publish(&self, path: &Path) -> io::Result<()> {
-        self.data.sync_all()?;
+        self.sync()?;
         match renameat_with(CWD, &self.data_path, CWD, path, RenameFlags::NOREPLACE) {
             // Where the file system lacks the flag, claim the name first.
             Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {

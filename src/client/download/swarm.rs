@@ -5,7 +5,7 @@ use std::net::{Shutdown, TcpStream};
 use std::ops::Range;
 use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::name;
 use super::partial::Partial;
@@ -18,6 +18,7 @@ const MAX_SOURCES: usize = 128;
 const _: () = assert!(MAX_SOURCES <= SourceId::EARLIER.0 as usize);
 /// The hashing thread is woken once for this many pieces.
 const WAKE_EVERY: usize = 16;
+const SYNC_EVERY: u64 = 32 << 20;
 
 /// Why a source is no longer used.
 #[derive(Debug, thiserror::Error)]
@@ -217,12 +218,27 @@ impl Swarm {
         Fault::Io(kind.into())
     }
 
+    /// Has the disk write while we receive and hash, so that little is left to wait for at the end.
+    pub fn keep_syncing(&self) {
+        let mut state = self.state.lock();
+        loop {
+            let due = state.received + SYNC_EVERY;
+            self.changed.wait_while(&mut state, |state| !state.closed && state.received < due);
+            if state.closed {
+                return;
+            }
+            if let Err(error) = MutexGuard::unlocked(&mut state, || self.partial.sync()) {
+                self.abort(&mut state, error);
+            }
+        }
+    }
+
     /// Sleeps, but no longer than the download lasts.
     pub fn pause(&self, duration: Duration) {
         self.changed.wait_while_for(&mut self.state.lock(), |state| !state.closed, duration);
     }
 
-    /// Ends the other threads. None of them touches the disk after this.
+    /// Ends the other threads. None of them changes the file after this.
     pub fn close(&self) {
         self.update(|state| {
             state.closed = true;

@@ -1,0 +1,42 @@
+//! Reading files that may have holes.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+
+use rustix::fs::{SeekFrom, seek};
+use rustix::io::Errno;
+
+/// Fills `buffer` from `offset`. A hole is not read, since that would fill the page cache with zeros.
+/// What lies past the file's end may pass for a hole.
+pub fn read_at(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+    let is_hole = match seek(file, SeekFrom::Data(offset)) {
+        Ok(data) => data >= offset + buffer.len() as u64,
+        Err(error) => error == Errno::NXIO,
+    };
+    if !is_hole {
+        return file.read_exact_at(buffer, offset);
+    }
+    buffer.fill(0);
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn holes_read_as_zeros_and_data_beside_them_is_kept() {
+        const MARK_AT: u64 = 1 << 20;
+        let file = tempfile::tempfile().unwrap();
+        file.set_len(2 * MARK_AT).unwrap();
+        file.write_all_at(&[7], MARK_AT).unwrap();
+        for (offset, expected) in
+            [(0, [0, 0]), (MARK_AT - 1, [0, 7]), (MARK_AT, [7, 0]), (2 * MARK_AT - 2, [0, 0])]
+        {
+            let mut buffer = [1; 2];
+            read_at(&file, &mut buffer, offset).unwrap();
+            assert_eq!(buffer, expected, "at {offset}");
+        }
+    }
+}
