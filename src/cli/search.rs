@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use argh::FromArgs;
 use filbert::client::{self, Found, Magnet, SearchError, SearchOptions};
-use filbert::text::printable;
+use filbert::text::{printable, printable_json};
 use filbert::units::Size;
 
 use super::Outcome;
@@ -100,12 +100,7 @@ pub fn write_json(out: &mut impl Write, found: &Found) -> io::Result<()> {
         "source": found.source,
         "push": found.needs_push,
     });
-    // JSON lets some control characters stand, and this may be a terminal.
-    let escaped = object.to_string().chars().fold(String::new(), |line, c| match c.to_string() {
-        c if printable(&c) == c => line + &c,
-        _ => line + &format!("\\u{:04x}", u32::from(c)),
-    });
-    writeln!(out, "{escaped}")
+    writeln!(out, "{}", printable_json(&object.to_string()))
 }
 
 /// The sources of one file.

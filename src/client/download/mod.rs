@@ -105,9 +105,9 @@ pub enum DownloadError {
 /// # (settings.admin, settings.state_dir) = (None, None);
 /// # let servent = filbert::Servent::start(settings)?;
 /// # let ultrapeer = servent.local_addrs()[0].to_string();
-/// # while filbert::client::browse(&ultrapeer)?.next().is_none() {
-/// #     std::thread::sleep(std::time::Duration::from_millis(20));
-/// # }
+/// # let mut probe = filbert::client::SearchOptions::default();
+/// # (probe.peers, probe.wait) = (vec![ultrapeer.clone()], std::time::Duration::from_millis(200));
+/// # (0..100).find_map(|_| filbert::client::Search::start("dawn", &probe).ok()?.next()).ok_or("not shared")?;
 /// # let folder = tempfile::tempdir()?;
 /// let magnet = "magnet:?xt=urn:sha1:FBZLGTB7JFP5EM3SMY7ZBMTNYNJDU23G".parse()?;
 /// let mut options = DownloadOptions::default();
