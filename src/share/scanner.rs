@@ -204,7 +204,9 @@ impl Scanner {
     }
 
     fn do_chores(&mut self) {
-        if self.publishing.is_due() {
+        // While the first file is being hashed there is nothing to announce.
+        let is_news = !self.files.is_empty() || self.context.stats.lock().files > 0;
+        if self.publishing.is_due() && is_news {
             self.publish();
         }
         // Just after publishing, so that a short round is saved whole.
