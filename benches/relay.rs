@@ -93,11 +93,11 @@ fn ring_and_queue(criterion: &mut Criterion) {
     group.bench_function("fair queue, 16 sources", |b| {
         b.iter(|| {
             for (slot, frame) in (0..).zip(Frames(&run)) {
-                queue.push(Tick::ZERO, Class::Request, LinkId::new(0, slot, 1), frame);
+                queue.push(Tick::ZERO, Class::Request, LinkId::new(0, slot, 1), frame.bytes());
             }
             out.clear();
             while let Some(turn) = queue.turn(Tick::ZERO, &mut 0) {
-                queue.pop(turn, &mut out);
+                queue.pop(turn, 0, &mut out);
             }
         });
     });

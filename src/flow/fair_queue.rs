@@ -7,7 +7,7 @@ use super::budget::Budget;
 use super::lanes::{Lane, Lanes};
 use crate::link_id::LinkId;
 use crate::tick::Tick;
-use crate::wire::Frame;
+use crate::wire::Frames;
 
 /// Hop counts from 7 up share a lane.
 const HOP_LANES: usize = 8;
@@ -79,16 +79,25 @@ struct Flows {
 }
 
 impl Flows {
+    fn position(&self, source: LinkId) -> Option<usize> {
+        self.flows.iter().position(|flow| flow.source == source)
+    }
+
     /// The flow whose next message would finish first if all were served a byte at a time.
     fn next(&self) -> Option<usize> {
         let turn = |flow: &Flow| (flow.is_own(), flow.served + flow.next_len as u64);
         (0..self.flows.len()).min_by_key(|&at| turn(&self.flows[at]))
     }
 
-    /// Removes a lane's oldest message, and the flow with its last one.
-    fn take(&mut self, lanes: &mut Lanes, at: usize, lane: usize, put: impl FnMut(&[u8])) {
+    /// Drops a lane's oldest message.
+    fn discard(&mut self, lanes: &mut Lanes, at: usize, lane: usize) {
+        let len = lanes.pop(&mut self.flows[at].by_hops[lane], |_| {});
+        self.account(lanes, at, len);
+    }
+
+    /// Notes that `len` bytes have left a flow, which ends with its last message.
+    fn account(&mut self, lanes: &Lanes, at: usize, len: usize) {
         let flow = &mut self.flows[at];
-        let len = lanes.pop(&mut flow.by_hops[lane], put);
         self.bytes -= len;
         flow.bytes -= len;
         flow.refresh(lanes);
@@ -133,53 +142,67 @@ impl FairQueue {
         self.lanes.clear()
     }
 
-    /// Adds a message, and returns how many were shed to make room, perhaps including this one.
-    pub fn push(&mut self, now: Tick, class: Class, source: LinkId, frame: Frame<'_>) -> usize {
-        let lane = match class {
-            Class::Reply => 0,
-            Class::Request => usize::from(frame.header().hops).min(HOP_LANES - 1),
-        };
-        let len = frame.bytes().len();
-        let mut shed = 0;
-        while !self.lanes.reserve(len) {
-            shed += 1;
-            if !self.shed_for(class, source, lane, len) {
-                return shed;
-            }
-        }
-
-        let Flows { flows, clock, bytes } = &mut self.by_class[class as usize];
-        let at = flows.iter().position(|flow| flow.source == source).unwrap_or(flows.len());
-        if at == MAX_FLOWS {
-            return shed + 1;
-        } else if at == flows.len() {
-            let by_hops = [Lane::EMPTY; HOP_LANES];
-            flows.push(Flow { source, since: now, bytes: 0, served: *clock, next_len: 0, by_hops });
-        }
-        let flow = &mut flows[at];
-        if flow.first_lane().is_none_or(|first| lane < first) {
-            flow.next_len = len;
-        }
-        self.lanes.push(&mut flow.by_hops[lane], now, frame.bytes());
-        flow.bytes += len;
-        *bytes += len;
+    /// Adds messages from one source, and returns how many were shed, of these or to make room.
+    pub fn push(&mut self, now: Tick, class: Class, source: LinkId, run: &[u8]) -> usize {
         self.used = true;
+        let mut at = self.by_class[class as usize].position(source);
+        let mut shed = 0;
+        'messages: for frame in Frames(run) {
+            let len = frame.bytes().len();
+            let lane = match class {
+                Class::Reply => 0,
+                Class::Request => usize::from(frame.header().hops).min(HOP_LANES - 1),
+            };
+            while !self.lanes.reserve(len) {
+                shed += 1;
+                if !self.shed_for(class, at, lane, len) {
+                    continue 'messages;
+                }
+                at = self.by_class[class as usize].position(source);
+            }
+
+            let Flows { flows, clock, bytes } = &mut self.by_class[class as usize];
+            if at.is_none() && flows.len() < MAX_FLOWS {
+                at = Some(flows.len());
+                let by_hops = [Lane::EMPTY; HOP_LANES];
+                flows.push(Flow { source, since: now, bytes: 0, served: *clock, next_len: 0, by_hops });
+            }
+            let Some(flow) = at.map(|at| &mut flows[at]) else {
+                shed += 1;
+                continue;
+            };
+            if flow.first_lane().is_none_or(|first| lane < first) {
+                flow.next_len = len;
+            }
+            self.lanes.push(&mut flow.by_hops[lane], now, frame.bytes());
+            flow.bytes += len;
+            *bytes += len;
+        }
         shed
     }
 
-    /// Sheds the least valuable message, unless that is the one described.
-    fn shed_for(&mut self, class: Class, source: LinkId, lane: usize, len: usize) -> bool {
+    /// Sheds the least valuable message, unless that is the one about to join the flow `joins`.
+    fn shed_for(&mut self, class: Class, joins: Option<usize>, lane: usize, len: usize) -> bool {
         let [replies, requests] = [Class::Reply, Class::Request]
             .map(|of| self.by_class[of as usize].bytes + if of == class { len } else { 0 });
         let over = if REPLY_WEIGHT * requests > replies { Class::Request } else { Class::Reply };
         let flows = &mut self.by_class[over as usize];
-        let longest = flows.flows.iter().enumerate().max_by_key(|(_, flow)| (flow.is_own(), flow.bytes));
-        let Some((at, victim)) = longest else { return false };
-        let last = victim.by_hops.iter().rposition(|lane| !lane.is_empty()).expect("a flow is never empty");
-        if over == class && victim.source == source && lane > last {
+        // Any queue that would be longer than the mean stands for the longest. Under overload all
+        // are about equal, and looking for the very longest would cost more than relaying.
+        let is_long = |&at: &usize| (flows.flows[at].bytes + len) * flows.flows.len() >= flows.bytes;
+        let own_queue = joins.filter(|_| over == class).filter(is_long);
+        let longest =
+            || (0..flows.flows.len()).max_by_key(|&at| (flows.flows[at].is_own(), flows.flows[at].bytes));
+        let Some(victim) = own_queue.or_else(longest) else { return false };
+        let last = flows.flows[victim]
+            .by_hops
+            .iter()
+            .rposition(|lane| !lane.is_empty())
+            .expect("a flow is never empty");
+        if own_queue.is_some() && lane >= last {
             return false;
         }
-        flows.take(&mut self.lanes, at, last, |_| {});
+        flows.discard(&mut self.lanes, victim, last);
         true
     }
 
@@ -198,22 +221,27 @@ impl FairQueue {
             if !flows.flows[turn.flow].is_stale(&self.lanes, now, turn.class, turn.lane) {
                 return Some(turn);
             }
-            flows.take(&mut self.lanes, turn.flow, turn.lane, |_| {});
+            flows.discard(&mut self.lanes, turn.flow, turn.lane);
             *stale += 1;
         }
     }
 
-    /// Appends to `out` the message whose turn it is.
-    pub fn pop(&mut self, turn: Turn, out: &mut Vec<u8>) {
-        self.request_credit = match turn.class {
-            Class::Reply => self.request_credit.min(MAX_REQUEST_CREDIT) + turn.len,
-            Class::Request => self.request_credit.saturating_sub(REPLY_WEIGHT * turn.len),
-        };
+    /// Appends to `out` the message whose turn it is, and those behind it that fit in `extra`
+    /// bytes. A fast link takes long turns, since choosing one costs more than a message.
+    pub fn pop(&mut self, turn: Turn, extra: usize, out: &mut Vec<u8>) {
         let flows = &mut self.by_class[turn.class as usize];
         let flow = &mut flows.flows[turn.flow];
-        flow.served += turn.len as u64;
+        let (lane, mut len) = (&mut flow.by_hops[turn.lane], 0);
+        while self.lanes.head(*lane).is_some_and(|next| len + next.len <= turn.len + extra) {
+            len += self.lanes.pop(lane, |piece| out.extend_from_slice(piece));
+        }
+        flow.served += len as u64;
         flows.clock = flows.clock.max(flow.served);
-        flows.take(&mut self.lanes, turn.flow, turn.lane, |piece| out.extend_from_slice(piece));
+        flows.account(&self.lanes, turn.flow, len);
+        self.request_credit = match turn.class {
+            Class::Reply => self.request_credit.min(MAX_REQUEST_CREDIT) + len,
+            Class::Request => self.request_credit.saturating_sub(REPLY_WEIGHT * len),
+        };
     }
 
     /// Drops every stale message, and returns how many there were.
@@ -226,7 +254,7 @@ impl FairQueue {
                 for lane in 0..HOP_LANES {
                     while flows.flows.get(at).is_some_and(|flow| flow.is_stale(&self.lanes, now, class, lane))
                     {
-                        flows.take(&mut self.lanes, at, lane, |_| {});
+                        flows.discard(&mut self.lanes, at, lane);
                         stale += 1;
                     }
                 }

@@ -10,6 +10,7 @@ mod budget;
 mod counters;
 mod deflate;
 mod fair_queue;
+mod inflate;
 mod lanes;
 mod outflow;
 mod q_algorithm;
@@ -19,8 +20,8 @@ mod window;
 
 pub use budget::Budget;
 pub use counters::{Counters, DropReason, Traffic, TrafficKind};
-pub use deflate::{InflateError, Inflater, Packer};
 pub use fair_queue::{Class, FairQueue};
+pub use inflate::{InflateError, Inflater};
 pub use outflow::{Context, Outflow, Overflow, STALL_LIMIT};
 pub use ring::Ring;
 pub use status::FlowStatus;

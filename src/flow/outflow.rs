@@ -18,8 +18,12 @@ const CONTROL_LIMIT: usize = 1024 * 1024;
 const PONG_LIMIT: usize = 256 * 1024;
 /// What the ring holds for a neighbour that answers no pings.
 const DEAF_RING: usize = 64 * 1024;
+/// And for one whose pongs we are too far behind to read.
+const UNHEARD_RING: usize = 1024 * 1024;
 /// Waiting messages are compressed link by link, which only a slow link is worth.
 const SLOW_WINDOW: usize = 32 * 1024;
+/// The bytes that one source may send in a turn on a faster link.
+const LONG_TURN: usize = 2048;
 /// How often memory that is not being used is given back.
 const TRIM_PERIOD: Duration = Duration::from_secs(5);
 
@@ -27,6 +31,8 @@ const TRIM_PERIOD: Duration = Duration::from_secs(5);
 #[derive(Debug, Default)]
 pub struct Context {
     pub now: Tick,
+    /// How long the worker's last turn took. So much of a round trip may be our own doing.
+    pub own_delay: Duration,
     pub counters: Counters,
     packer: Packer,
     /// Messages that have left a queue and are about to enter a ring together.
@@ -127,7 +133,7 @@ impl Outflow {
 
     #[inline(never)]
     fn enqueue(&mut self, cx: &mut Context, class: Class, source: LinkId, run: &[u8]) {
-        let shed = Frames(run).map(|frame| self.queue.push(cx.now, class, source, frame)).sum();
+        let shed = self.queue.push(cx.now, class, source, run);
         self.count_shed(cx, DropReason::QueueFull, shed);
         self.drain(cx);
     }
@@ -165,7 +171,18 @@ impl Outflow {
 
     #[inline]
     fn has_room(&self, len: usize) -> bool {
-        if self.window.is_deaf() { self.ring.len() + len <= DEAF_RING } else { self.window.has_room(len) }
+        self.ring_limit().map_or_else(|| self.window.has_room(len), |limit| self.ring.len() + len <= limit)
+    }
+
+    /// While pongs can't open the window, TCP's back-pressure stands in, and this bounds the ring.
+    #[inline]
+    fn ring_limit(&self) -> Option<usize> {
+        if self.window.is_unheard() { Some(UNHEARD_RING) } else { self.window.is_deaf().then_some(DEAF_RING) }
+    }
+
+    /// Tells how long we have been behind with this link's input, in which its pongs are.
+    pub fn set_lag(&mut self, lag: Duration) {
+        self.window.set_lag(lag);
     }
 
     /// Leaves room for the probe that may follow.
@@ -210,7 +227,7 @@ impl Outflow {
         let mut staged = std::mem::take(&mut cx.staged);
         loop {
             while !self.window.probe_due() && self.stage_next(cx, &mut staged) {}
-            if !staged.is_empty() && self.window.size() <= SLOW_WINDOW && !self.window.is_deaf() {
+            if !staged.is_empty() && self.is_slow() {
                 self.put(&mut cx.packer, &staged);
             } else {
                 self.put_stored(&staged);
@@ -247,28 +264,31 @@ impl Outflow {
             let mut stale = 0;
             let turn = self.queue.turn(cx.now, &mut stale);
             self.count_shed(cx, DropReason::Stale, stale);
-            match turn {
-                Some(turn) if self.admits(start, turn.len) => self.queue.pop(turn, staged),
-                _ => return false,
-            }
+            let Some(turn) = turn.filter(|turn| self.admits(start, turn.len)) else { return false };
+            let long_turn = !self.is_slow()
+                && self.has_room(turn.len + LONG_TURN)
+                && self.reserve(start + turn.len + LONG_TURN);
+            self.queue.pop(turn, if long_turn { LONG_TURN } else { 0 }, staged);
         }
-        self.count(cx, &staged[start..], 1);
+        Frames(&staged[start..]).for_each(|frame| self.count(cx, frame.bytes(), 1));
         true
     }
 
+    fn is_slow(&self) -> bool {
+        self.window.size() <= SLOW_WINDOW && self.ring_limit().is_none()
+    }
+
     fn admits(&mut self, staged: usize, len: usize) -> bool {
-        let open = if self.window.is_deaf() {
-            self.ring.len() + staged < DEAF_RING
-        } else {
-            self.window.admits(len)
-        };
+        let open = self
+            .ring_limit()
+            .map_or_else(|| self.window.admits(len), |limit| self.ring.len() + staged < limit);
         open && self.reserve(staged + len)
     }
 
     /// Returns whether this pong answers one of our probes, and so must go no further.
-    pub fn on_pong(&mut self, cx: &mut Context, guid: Guid, unread: Duration) -> bool {
+    pub fn on_pong(&mut self, cx: &mut Context, guid: Guid) -> bool {
         let ours = self.window.is_probe(guid);
-        if ours && let Some(ack) = self.window.acknowledge(cx.now, guid, unread) {
+        if ours && let Some(ack) = self.window.acknowledge(cx.now, guid, cx.own_delay, self.queue.bytes()) {
             self.epoch.slowest_drain = self.epoch.slowest_drain.min(ack.drain_rate);
             self.confirm(cx.now, ack.bytes);
             self.drain(cx);
@@ -342,7 +362,9 @@ impl Outflow {
             None => Load::Spare { drain_rate: slowest_drain },
         });
         self.q.on_epoch(now, load);
-        self.window.decay(bytes);
+        if self.waiting_since.is_none() {
+            self.window.relax(bytes, now - start);
+        }
         self.epoch = Epoch::new(now, self.confirmed_at);
     }
 

@@ -27,6 +27,11 @@ const RETRY: Duration = Duration::from_millis(100);
 const FIXED_RETRY: Duration = Duration::from_secs(2);
 /// How often a neighbour that answers no pings gets another chance.
 const DEAF_RETRY: Duration = Duration::from_secs(5);
+/// Once we are this far behind with a link's input, waiting for its pongs would only make more
+/// work for a worker that already has too much.
+const UNHEARD_AFTER: Duration = Duration::from_millis(20);
+/// No modem takes this much without delay, so from here the window may grow in larger steps.
+const PROVEN_FAST: usize = 8 * 1024;
 const LEAST_RTT_LIFETIME: Duration = Duration::from_secs(10);
 
 /// How a link's flow-control window is sized.
@@ -80,6 +85,7 @@ pub(super) struct Window {
     last_step: Tick,
     retries: u32,
     rtt: Option<Duration>,
+    lag: Duration,
     least_rtt: (Duration, Tick),
     /// When the current measurement of the rate began, and `acked` then.
     round: (Tick, u64),
@@ -102,6 +108,7 @@ impl Window {
             last_step: Tick::ZERO,
             retries: 0,
             rtt: None,
+            lag: Duration::ZERO,
             least_rtt: (Duration::MAX, Tick::ZERO),
             round: (Tick::ZERO, 0),
         }
@@ -118,6 +125,15 @@ impl Window {
     #[inline]
     pub fn is_deaf(&self) -> bool {
         self.standing == Standing::Deaf
+    }
+
+    pub fn set_lag(&mut self, lag: Duration) {
+        self.lag = lag;
+    }
+
+    #[inline]
+    pub fn is_unheard(&self) -> bool {
+        self.lag >= UNHEARD_AFTER && self.mode == WindowMode::Auto
     }
 
     #[inline]
@@ -191,13 +207,13 @@ impl Window {
         self.guid(nonce_of(guid)) == guid
     }
 
-    /// Takes the pong to a probe, which acknowledges all earlier probes too. `unread` is how long
-    /// it may have lain in our own socket, which is not the link's delay.
-    pub fn acknowledge(&mut self, now: Tick, guid: Guid, unread: Duration) -> Option<Ack> {
+    /// Takes the pong to a probe, which acknowledges all earlier probes too. `waiting` is how
+    /// many bytes want to go.
+    pub fn acknowledge(&mut self, now: Tick, guid: Guid, own_delay: Duration, waiting: usize) -> Option<Ack> {
         let at = self.probes.iter().position(|probe| probe.nonce == nonce_of(guid))?;
         let probe = self.probes.drain(..=at).next_back()?;
         let rtt = now - probe.at;
-        let half_used = 2 * self.in_flight() >= self.size;
+        let nearly_full = 4 * self.in_flight() >= 3 * self.size;
         let bytes = (probe.offset - self.acked) as usize;
         (self.acked, self.last_step, self.retries, self.rtt) = (probe.offset, now, 0, Some(rtt));
         self.standing = Standing::Acknowledging;
@@ -207,9 +223,12 @@ impl Window {
         if rtt <= self.least_rtt.0 || (unloaded && now - self.least_rtt.1 > LEAST_RTT_LIFETIME) {
             self.least_rtt = (rtt, now);
         }
+        // The time that the pong lay in our own socket is not the link's delay.
+        let unread = self.lag + own_delay;
         let queued = (rtt - self.least_rtt.0).saturating_sub(unread);
         if self.mode == WindowMode::Auto {
-            self.adapt(now, probe, queued, if half_used { bytes } else { 0 }, unread);
+            let most = if self.size >= PROVEN_FAST && queued < TARGET_DELAY / 10 { 7 * bytes } else { bytes };
+            self.adapt(now, probe, queued, if nearly_full { waiting.clamp(bytes, most) } else { 0 }, unread);
         }
         Some(Ack { bytes, drain_rate: probe.in_flight as f64 / queued.as_secs_f64() })
     }
@@ -237,11 +256,13 @@ impl Window {
         self.size = size.clamp(MIN_WINDOW, MAX_WINDOW);
     }
 
-    /// Halves a window that is far larger than what the link has lately `carried`, since nothing
-    /// shows that it is still right.
-    pub fn decay(&mut self, carried: usize) {
-        if self.mode == WindowMode::Auto && carried + self.in_flight() < self.size {
-            self.size = (self.size / 2).max(MIN_WINDOW);
+    /// Lowers a window that is larger than the link's use calls for, since nothing shows that it is
+    /// still right. `carried` is what the link took in `time`.
+    pub fn relax(&mut self, carried: usize, time: Duration) {
+        if self.mode == WindowMode::Auto {
+            let needed =
+                carried as f64 * self.least_rtt.0.saturating_add(TARGET_DELAY).div_duration_f64(time);
+            self.size = (needed as usize).clamp(self.size / 2, self.size).max(MIN_WINDOW);
         }
     }
 

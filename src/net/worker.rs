@@ -22,6 +22,8 @@ use crate::wire::handshake::Protocol;
 pub(super) const WAKER: Token = Token(usize::MAX);
 /// What one link may read in a turn, so that no peer starves the rest.
 const READ_BUDGET: usize = 32 * 1024;
+/// A busy turn writes whenever it has read this much, while the rings are still in the cache.
+const FLUSH_AFTER: usize = 48 * 1024;
 /// What the kernel may hold unsent for a neighbour that answers no pings.
 const DEAF_UNSENT: u32 = 16 * 1024;
 /// How soon to try again when another worker's inbox is full, or `--max-upload` is spent.
@@ -78,17 +80,27 @@ impl Worker {
         events.iter().for_each(|event| self.on_readiness(now, event));
         self.node.handle_tick(now);
         self.take_inbox(now);
+        self.read_ready(now);
+        self.flush(now);
+        self.node.handle_turn_end(self.hub.now() - now);
+    }
+
+    /// Reads once from each link that has input.
+    fn read_ready(&mut self, mut now: Tick) {
+        let mut unflushed = 0;
         for _ in 0..self.ready.len() {
-            if self.node.largest_outbox() > BATCH_CAPACITY / 8 {
+            if unflushed >= FLUSH_AFTER {
+                self.flush(now);
+                (now, unflushed) = (self.hub.now(), 0);
+            } else if self.node.largest_outbox() > BATCH_CAPACITY / 8 {
                 self.deliver_batches();
             }
             if self.is_held_back() {
                 break;
             }
             let link = self.ready.pop_front().expect("counted");
-            self.read(now, link);
+            unflushed += self.read(now, link);
         }
-        self.flush(now);
     }
 
     fn timeout(&self) -> Duration {
@@ -157,30 +169,37 @@ impl Worker {
         }
     }
 
-    fn read(&mut self, now: Tick, link: LinkId) {
-        let Some(socket) = self.sockets.get(link) else { return };
-        let input = if self.node.has_backlog(link) {
-            Ok(Input::Bytes { len: 0, more: true })
-        } else {
-            socket.read(&mut self.buffer)
+    /// Returns about how many bytes of messages that brought.
+    fn read(&mut self, now: Tick, link: LinkId) -> usize {
+        let Some(socket) = self.sockets.get(link) else { return 0 };
+        let input = match self.node.has_backlog(link) {
+            true => Ok(Input::Bytes { len: 0, more: true }),
+            false => socket.read(&mut self.buffer),
         };
-        socket.ready = match input {
+        let (len, more) = match input {
             Ok(Input::Bytes { len, more }) => {
                 self.node.handle_bytes(now, link, &self.buffer[..len]);
-                more || self.node.has_backlog(link)
+                (len, more || self.node.has_backlog(link))
             }
-            Ok(Input::Nothing) => false,
+            Ok(Input::Nothing) => (0, false),
             Ok(Input::End) => {
                 // A peer that has only shut its sending side still gets what we owe it.
                 self.write(now, link);
-                return self.fail(now, link, "it hung up");
+                self.fail(now, link, "it hung up");
+                return 0;
             }
-            Err(error) => return self.fail(now, link, error),
+            Err(error) => {
+                self.fail(now, link, error);
+                return 0;
+            }
         };
-        self.node.handle_read_end(now, link, socket.ready);
-        if socket.ready {
-            self.ready.push_back(link);
+        self.node.handle_read_end(now, link, more);
+        socket.ready = more;
+        if !more {
+            return len;
         }
+        self.ready.push_back(link);
+        READ_BUDGET
     }
 
     /// Does all that the node has asked for.

@@ -1,5 +1,6 @@
 //! From a link's bytes to its messages.
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::{Handled, Node};
@@ -10,8 +11,6 @@ use crate::route::Pressure;
 use crate::tick::Tick;
 use crate::wire::{ByeCode, Frame, Framer, Kind};
 
-/// The most that one call inflates, so that a small input can't hold up the worker.
-const INFLATE_BUDGET: usize = 64 * 1024;
 /// A link whose input we have not caught up with for this long sends more than we can relay.
 /// Its pongs and hits are stuck behind its requests, so those are shed until we have caught up.
 const OVERLOAD_AFTER: Duration = Duration::from_millis(500);
@@ -62,11 +61,6 @@ impl Inflow {
         self.inflater.is_some()
     }
 
-    /// At most how long what we now read has lain in our socket.
-    pub fn lag(&self, now: Tick) -> Duration {
-        self.behind_since.map_or(Duration::ZERO, |since| now - since)
-    }
-
     #[inline]
     pub fn is_shedding(&self) -> bool {
         !self.overloaded_reads.is_multiple_of(RELAYED_READS)
@@ -85,16 +79,30 @@ impl Node {
         self.on_handshake_bytes(id, &mut bytes);
         let Some(link) = self.links.open_mut(id) else { return };
         link.inflow.heard_at = now;
-        let Some(inflater) = &mut link.inflow.inflater else {
+        let inflater = link.inflow.inflater.take();
+        self.take_up_catalog();
+        let Some(mut inflater) = inflater else {
             return self.on_plain_bytes(id, bytes);
         };
-        let mut inflated = std::mem::take(&mut self.inflated);
-        inflated.resize(INFLATE_BUDGET, 0);
-        match inflater.inflate(now, bytes, &mut inflated) {
-            Ok(len) => self.on_plain_bytes(id, &inflated[..len]),
-            Err(error) => self.say_bye(id, ByeCode::BAD_STREAM, &error.to_string()),
+        if let Err(error) = inflater.inflate(now, bytes, |plain| self.on_plain_bytes(id, plain)) {
+            self.say_bye(id, ByeCode::BAD_STREAM, &error.to_string());
+        } else if let Some(link) = self.links.open_mut(id) {
+            link.inflow.inflater = Some(inflater);
         }
-        self.inflated = inflated;
+    }
+
+    /// A query must find the files that were announced as shared before it came.
+    #[inline]
+    fn take_up_catalog(&mut self) {
+        let version = self.shared.content_version.load(Ordering::Acquire);
+        if std::mem::replace(&mut self.catalog_version, version) != version {
+            self.catalog = self.shared.content.lock().catalog.clone();
+        }
+    }
+
+    /// Tells the node how long the driver's last turn took.
+    pub fn handle_turn_end(&mut self, took: Duration) {
+        self.cx.own_delay = took;
     }
 
     /// Whether the link has compressed input left over. If so, call [`Node::handle_bytes`] with no
@@ -109,8 +117,10 @@ impl Node {
         if let Some(link) = self.links.open_mut(id) {
             let inflow = &mut link.inflow;
             inflow.behind_since = more.then(|| inflow.behind_since.unwrap_or(now));
+            let lag = inflow.behind_since.map_or(Duration::ZERO, |since| now - since);
             inflow.overloaded_reads =
-                if inflow.lag(now) > OVERLOAD_AFTER { inflow.overloaded_reads.wrapping_add(1) } else { 0 };
+                if lag > OVERLOAD_AFTER { inflow.overloaded_reads.wrapping_add(1) } else { 0 };
+            link.outflow.set_lag(lag);
         }
     }
 

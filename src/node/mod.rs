@@ -103,10 +103,10 @@ pub struct Node {
 
     // This worker's handles on what is replaced as a whole.
     catalog: Arc<Catalog>,
+    catalog_version: u64,
     blocklist: Arc<Blocklist>,
 
     // Buffers that are reused so that no message allocates.
-    inflated: Vec<u8>,
     message: Vec<u8>,
     single: Vec<u8>,
     words: String,
@@ -142,7 +142,7 @@ impl Node {
             log_lines: Bucket::default(),
             catalog,
             blocklist,
-            inflated: Vec::new(),
+            catalog_version: 0,
             message: Vec::new(),
             single: Vec::new(),
             words: String::new(),

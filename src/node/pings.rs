@@ -114,7 +114,7 @@ impl Node {
     pub(super) fn on_pong(&mut self, from: LinkId, frame: Frame<'_>) -> Handled {
         let (now, header) = (self.cx.now, frame.header());
         let link = self.links.get_mut(from).ok_or(DropReason::LinkGone)?;
-        if link.outflow.on_pong(&mut self.cx, header.guid, link.inflow.lag(now)) {
+        if link.outflow.on_pong(&mut self.cx, header.guid) {
             self.writable.note(link);
             return Ok(());
         }

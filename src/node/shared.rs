@@ -113,7 +113,6 @@ impl Shared {
         })
     }
 
-    /// Each worker takes it up at its next tick.
     pub fn set_catalog(&self, catalog: Arc<Catalog>) {
         self.change_content(|content| content.catalog = catalog);
     }

@@ -28,8 +28,12 @@ fn a_distant_link_is_filled_and_then_followed_down_to_modem_speed() {
 
     world[far].habits.rate = Some(MODEM);
     world[source].habits.asks.per_second = 500;
-    world.run(secs(12.0));
+    world.run(secs(1.0));
     let old_bytes = world[far].written;
+    assert!(old_bytes - world[far].read < 500_000, "more than the window that it had");
+    // Pings were 64 KiB apart, and only the second pong measures nothing but the modem.
+    world.run(secs(19.0));
+    assert!(world[far].written - old_bytes < 20 * HEADER_LEN);
     assert!(world.flow(far).window < 10_000, "{:?}", world.flow(far));
     while world[far].read < old_bytes {
         let before = (world[far].written, world.flow(far).in_flight);
