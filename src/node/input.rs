@@ -127,6 +127,16 @@ impl Node {
     fn on_plain_bytes(&mut self, id: LinkId, bytes: &[u8]) {
         let Some(link) = self.links.open_mut(id) else { return };
         let mut framer = std::mem::take(&mut link.inflow.framer);
+        // The route table is far larger than the cache, so all the misses of one read are started together.
+        if !link.inflow.is_shedding() {
+            for header in framer
+                .peek(bytes)
+                .map(Frame::header)
+                .filter(|header| matches!(header.kind, Kind::QUERY | Kind::HIT))
+            {
+                self.shared.routes.prefetch(header.guid);
+            }
+        }
         let framed = framer.feed(bytes, |frame| self.on_frame(id, frame));
         self.flush_run();
         if let Err(oversized) = framed {

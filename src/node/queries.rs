@@ -51,7 +51,7 @@ impl Node {
         let revives = match arrival {
             Arrival::First if !link.outflow.admit_request(now, header.hops) => {
                 // Another link may bring the same query, and have room for the replies.
-                self.shared.routes.withdraw(now, header.guid, Kind::QUERY);
+                self.shared.routes.withdraw(header.guid, Kind::QUERY);
                 return Err(DropReason::QAlgorithm);
             }
             Arrival::First => return self.on_first_copy(role, header, query, payload, copy),

@@ -3,12 +3,15 @@
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use siphasher::sip128::SipHasher13;
+use siphasher::sip::SipHasher13;
 
+use super::hints;
 use crate::tick::Tick;
 
 const WAYS: usize = 8;
-const MAX_STRIPES: usize = 256;
+/// The lock and all that a search or an eviction reads, and small values too.
+const HOT_LINES: usize = 3;
+const SAMPLED_BUCKETS: usize = 512;
 
 /// A keyed hash. Peers choose GUIDs, so without the key they could aim at one bucket.
 #[derive(Clone, Copy, Debug)]
@@ -18,25 +21,21 @@ pub(super) struct Key {
     fingerprint: u64,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
-struct Entry<V> {
-    value: V,
-    /// In units of about a millisecond, wrapping.
-    stamp: u32,
-    weight: u32,
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-#[repr(align(64))]
+#[derive(Debug, Default)]
+#[repr(C)]
 struct Bucket<V> {
     fingerprints: [u64; WAYS],
-    entries: [Entry<V>; WAYS],
+    /// In units of about a millisecond, wrapping.
+    stamps: [u32; WAYS],
+    weights: [u16; WAYS],
+    values: [V; WAYS],
 }
 
-/// Aligned, so that two workers on neighbouring stripes share no cache line.
-#[derive(Debug)]
-#[repr(align(128))]
-struct Stripe<V>(Mutex<Box<[Bucket<V>]>>);
+/// Each bucket is a stripe of its own. The lock is one byte in a cache line that is needed anyway,
+/// and two workers almost never want the same one.
+#[derive(Debug, Default)]
+#[repr(align(64))]
+struct Stripe<V>(Mutex<Bucket<V>>);
 
 /// How full a table is, estimated from a sample.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -49,7 +48,7 @@ pub struct Occupancy {
 
 #[derive(Debug)]
 pub(super) struct Striped<V> {
-    stripes: Box<[Stripe<V>]>,
+    stripes: Vec<Stripe<V>>,
     hasher: SipHasher13,
     lifetime: u32,
 }
@@ -58,10 +57,16 @@ fn stamp(now: Tick) -> u32 {
     (now.as_micros() >> 10) as u32
 }
 
-impl<V> Entry<V> {
+impl<V> Bucket<V> {
     /// Another worker's clock reading may be a little ahead of ours.
-    fn age(&self, now: u32) -> u32 {
-        (now.wrapping_sub(self.stamp) as i32).unsigned_abs()
+    #[inline]
+    fn age(&self, way: usize, now: u32) -> u32 {
+        (now.wrapping_sub(self.stamps[way]) as i32).unsigned_abs()
+    }
+
+    #[inline]
+    fn way_of(&self, key: Key) -> Option<usize> {
+        self.fingerprints.iter().position(|&fingerprint| fingerprint == key.fingerprint)
     }
 }
 
@@ -69,11 +74,10 @@ impl<V: Copy + Default> Striped<V> {
     /// `capacity` is rounded up to a power of two.
     pub fn new(capacity: usize, lifetime: Duration, secret: u128) -> Self {
         let buckets = capacity.div_ceil(WAYS).next_power_of_two();
-        let stripes = (buckets / 64).clamp(1, MAX_STRIPES);
+        let mut stripes = hints::with_huge_pages(buckets);
+        stripes.resize_with(buckets, Stripe::default);
         Striped {
-            stripes: (0..stripes)
-                .map(|_| Stripe(Mutex::new(vec![Bucket::default(); buckets / stripes].into())))
-                .collect(),
+            stripes,
             hasher: SipHasher13::new_with_key(&secret.to_le_bytes()),
             lifetime: stamp(Tick::ZERO + lifetime),
         }
@@ -82,27 +86,26 @@ impl<V: Copy + Default> Striped<V> {
     /// Equal ids in different `space`s are different keys.
     #[inline]
     pub fn key(&self, id: &[u8; 16], space: u8) -> Key {
-        let (place, fingerprint) = self.hasher.hash(id).as_u64();
-        Key { place: place as usize, fingerprint: (fingerprint ^ u64::from(space) << 8) | 1 }
+        let hash = self.hasher.hash(id);
+        Key {
+            place: hash as usize & (self.stripes.len() - 1),
+            fingerprint: (hash ^ u64::from(space) << 56) | 1,
+        }
     }
 
     #[inline]
-    fn with_bucket<R>(&self, key: Key, work: impl FnOnce(&mut Bucket<V>) -> R) -> R {
-        let mut buckets = self.stripes[key.place & (self.stripes.len() - 1)].0.lock();
-        let at = (key.place / MAX_STRIPES) & (buckets.len() - 1);
-        work(&mut buckets[at])
+    pub fn prefetch(&self, key: Key) {
+        hints::prefetch(&self.stripes[key.place], HOT_LINES);
     }
 
     #[inline]
-    fn find(&self, bucket: &Bucket<V>, key: Key, now: u32) -> Option<usize> {
-        let way = bucket.fingerprints.iter().position(|&fingerprint| fingerprint == key.fingerprint)?;
-        (bucket.entries[way].age(now) < self.lifetime).then_some(way)
+    fn is_live(&self, bucket: &Bucket<V>, way: usize, now: u32) -> bool {
+        bucket.fingerprints[way] != 0 && bucket.age(way, now) < self.lifetime
     }
 
     pub fn get(&self, now: Tick, key: Key) -> Option<V> {
-        self.with_bucket(key, |bucket| {
-            self.find(bucket, key, stamp(now)).map(|way| bucket.entries[way].value)
-        })
+        let bucket = self.stripes[key.place].0.lock();
+        bucket.way_of(key).filter(|&way| self.is_live(&bucket, way, stamp(now))).map(|way| bucket.values[way])
     }
 
     /// In one step, calls `present` on the key's value or, if there is none, inserts `value`.
@@ -112,55 +115,75 @@ impl<V: Copy + Default> Striped<V> {
         &self,
         now: Tick,
         key: Key,
-        (value, weight): (V, u32),
+        (value, weight): (V, u16),
         present: impl FnOnce(&mut V) -> R,
     ) -> Option<R> {
-        let now = stamp(now);
-        self.with_bucket(key, |bucket| match self.find(bucket, key, now) {
-            Some(way) => Some(present(&mut bucket.entries[way].value)),
-            None => {
-                self.store(bucket, key, Entry { value, stamp: now, weight });
+        let mut bucket = self.stripes[key.place].0.lock();
+        match bucket.way_of(key) {
+            Some(way) if self.is_live(&bucket, way, stamp(now)) => Some(present(&mut bucket.values[way])),
+            way => {
+                self.store(&mut bucket, way, stamp(now), key, (value, weight));
                 None
             }
-        })
+        }
     }
 
     /// Inserts `value`, or replaces and renews the key's entry.
-    pub fn replace(&self, now: Tick, key: Key, (value, weight): (V, u32)) {
-        self.with_bucket(key, |bucket| self.store(bucket, key, Entry { value, stamp: stamp(now), weight }));
+    pub fn replace(&self, now: Tick, key: Key, entry: (V, u16)) {
+        let mut bucket = self.stripes[key.place].0.lock();
+        let way = bucket.way_of(key);
+        self.store(&mut bucket, way, stamp(now), key, entry);
     }
 
-    pub fn remove(&self, now: Tick, key: Key) {
-        self.with_bucket(key, |bucket| {
-            self.find(bucket, key, stamp(now)).map(|way| bucket.fingerprints[way] = 0)
-        });
+    pub fn remove(&self, key: Key) {
+        let mut bucket = self.stripes[key.place].0.lock();
+        if let Some(way) = bucket.way_of(key) {
+            bucket.fingerprints[way] = 0;
+        }
+    }
+
+    #[inline]
+    fn store(
+        &self,
+        bucket: &mut Bucket<V>,
+        way: Option<usize>,
+        now: u32,
+        key: Key,
+        (value, weight): (V, u16),
+    ) {
+        let way = way.unwrap_or_else(|| self.victim(bucket, now));
+        (bucket.fingerprints[way], bucket.stamps[way]) = (key.fingerprint, now);
+        (bucket.values[way], bucket.weights[way]) = (value, weight);
     }
 
     /// Age times weight is about how many entries the owner has inserted since this one. Evicting
     /// the highest takes from whoever uses the table most, and never takes a fresh entry.
     #[inline]
-    fn store(&self, bucket: &mut Bucket<V>, key: Key, entry: Entry<V>) {
-        let dispensability = |&way: &usize| {
-            let (fingerprint, old) = (bucket.fingerprints[way], &bucket.entries[way]);
-            match old.age(entry.stamp) {
-                _ if fingerprint == key.fingerprint => u64::MAX,
-                age if fingerprint == 0 || age >= self.lifetime => u64::MAX - 1,
-                age => u64::from(age + 1) * u64::from(old.weight),
-            }
-        };
-        let way = (0..WAYS).max_by_key(dispensability).expect("a bucket has ways");
-        (bucket.fingerprints[way], bucket.entries[way]) = (key.fingerprint, entry);
+    fn victim(&self, bucket: &Bucket<V>, now: u32) -> usize {
+        // The way rides in the score's low bits, so that choosing takes no branch.
+        let mut highest = 0;
+        for way in 0..WAYS {
+            let score = u64::from(bucket.age(way, now) + 1) * u64::from(bucket.weights[way]);
+            let score = if self.is_live(bucket, way, now) { score } else { 1 << 56 };
+            highest = highest.max(score * WAYS as u64 + way as u64);
+        }
+        highest as usize % WAYS
     }
 
     pub fn occupancy(&self, now: Tick) -> Occupancy {
-        let sample = self.stripes[0].0.lock();
-        let ways = sample.iter().flat_map(|bucket| bucket.fingerprints.iter().zip(&bucket.entries));
-        let ages = ways.filter(|&(&fingerprint, _)| fingerprint != 0).map(|(_, entry)| entry.age(stamp(now)));
-        let mut ages: Vec<u32> = ages.filter(|&age| age < self.lifetime).collect();
-        let capacity = sample.len() * WAYS * self.stripes.len();
-        drop(sample);
+        let (now, sample) = (stamp(now), &self.stripes[..self.stripes.len().min(SAMPLED_BUCKETS)]);
+        let mut ages = Vec::new();
+        for bucket in sample.iter().map(|stripe| stripe.0.lock()) {
+            ages.extend(
+                (0..WAYS).filter(|&way| self.is_live(&bucket, way, now)).map(|way| bucket.age(way, now)),
+            );
+        }
         ages.sort_unstable();
         let median = ages.get(ages.len() / 2).map_or(0, |&age| u64::from(age) << 10);
-        Occupancy { used: ages.len() * self.stripes.len(), capacity, age: Duration::from_micros(median) }
+        Occupancy {
+            used: ages.len() * self.stripes.len() / sample.len(),
+            capacity: self.stripes.len() * WAYS,
+            age: Duration::from_micros(median),
+        }
     }
 }

@@ -15,14 +15,14 @@ const SERVENTS: u8 = Kind::HIT.0;
 
 /// How hard one link is using the table: its recent insertions, halved every second.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Pressure(u32);
+pub struct Pressure(u16);
 
 impl Pressure {
     pub fn decay(&mut self) {
         self.0 /= 2;
     }
 
-    fn raise(&mut self) -> u32 {
+    fn raise(&mut self) -> u16 {
         self.0 = self.0.saturating_add(1);
         self.0
     }
@@ -50,13 +50,18 @@ pub enum Arrival {
     },
 }
 
+/// Packed, so that a bucket is three cache lines.
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C, packed)]
 struct Route {
     link: u64,
-    spent: bool,
-    copied: bool,
+    flags: u8,
 }
+
+/// No copy so far had TTL to go further.
+const SPENT: u8 = 1;
+/// A second link has brought it.
+const COPIED: u8 = 2;
 
 /// One for all workers.
 #[derive(Debug)]
@@ -67,25 +72,30 @@ impl RouteTable {
         RouteTable(Striped::new(capacity, ROUTE_LIFETIME, secret))
     }
 
+    /// Has the place of this GUID loaded while the messages before it are handled.
+    #[inline]
+    pub fn prefetch(&self, guid: Guid) {
+        self.0.prefetch(self.0.key(&guid.0, 0));
+    }
+
     /// Checks and records in one step, so that of copies racing on two workers one is first.
     #[inline]
     pub fn arrive(&self, now: Tick, request: Request, pressure: &mut Pressure) -> Arrival {
         let key = self.0.key(&request.guid.0, request.kind.0);
-        let route = Route { link: request.from.to_bits(), spent: request.spent, copied: false };
+        let route = Route { link: request.from.to_bits(), flags: if request.spent { SPENT } else { 0 } };
         let again = self.0.update_or_insert(now, key, (route, pressure.raise()), |route| {
             let first = LinkId::from_bits(route.link);
-            let revives = route.spent && !request.spent;
-            let shared = !route.copied && first != request.from;
-            route.spent &= request.spent;
-            route.copied |= shared;
+            let revives = route.flags & SPENT != 0 && !request.spent;
+            let shared = route.flags & COPIED == 0 && first != request.from;
+            route.flags = route.flags & !(SPENT * u8::from(revives)) | (COPIED * u8::from(shared));
             Arrival::Again { revives, sole_carrier: shared.then_some(first) }
         });
         again.unwrap_or(Arrival::First)
     }
 
     /// Forgets a request that was not taken after all.
-    pub fn withdraw(&self, now: Tick, guid: Guid, kind: Kind) {
-        self.0.remove(now, self.0.key(&guid.0, kind.0));
+    pub fn withdraw(&self, guid: Guid, kind: Kind) {
+        self.0.remove(self.0.key(&guid.0, kind.0));
     }
 
     /// Notes that `link` has a query that it will not send us, and returns the sole carrier so far.

@@ -180,6 +180,17 @@ impl Framer {
         Ok(())
     }
 
+    /// The messages that lie wholly within `bytes`, if these are what is fed next.
+    #[inline]
+    pub(crate) fn peek<'a>(&self, bytes: &'a [u8]) -> Frames<'a> {
+        let skipped = match self.partial.len() {
+            0 => Some(0),
+            1..HEADER_LEN => None,
+            held => wanted(&self.partial).ok().map(|wanted| wanted - held),
+        };
+        Frames(skipped.and_then(|skipped| bytes.get(skipped..)).unwrap_or_default())
+    }
+
     /// Gives back the memory that one large message took.
     pub fn shrink(&mut self) {
         self.partial.shrink_to(Self::USUAL);
