@@ -83,10 +83,55 @@ impl Flows {
         self.flows.iter().position(|flow| flow.source == source)
     }
 
+    /// Returns false if there is no room. `at` is the position of the source's flow, once it has one.
+    #[inline]
+    fn push(
+        &mut self,
+        lanes: &mut Lanes,
+        now: Tick,
+        (source, at): (LinkId, &mut Option<usize>),
+        lane: usize,
+        message: &[u8],
+    ) -> bool {
+        let Some(flow) = at.map(|at| &mut self.flows[at]) else {
+            let (mut by_hops, len) = ([Lane::EMPTY; HOP_LANES], message.len());
+            let pushed = self.flows.len() < MAX_FLOWS && lanes.push(&mut by_hops[lane], now, message);
+            if pushed {
+                *at = Some(self.flows.len());
+                self.flows.push(Flow {
+                    source,
+                    since: now,
+                    bytes: len,
+                    served: self.clock,
+                    next_len: len,
+                    by_hops,
+                });
+                self.bytes += len;
+            }
+            return pushed;
+        };
+        let opens_lane = flow.by_hops[lane].is_empty();
+        let pushed = lanes.push(&mut flow.by_hops[lane], now, message);
+        if pushed {
+            flow.bytes += message.len();
+            self.bytes += message.len();
+            if opens_lane {
+                flow.refresh(lanes);
+            }
+        }
+        pushed
+    }
+
     /// The flow whose next message would finish first if all were served a byte at a time.
     fn next(&self) -> Option<usize> {
-        let turn = |flow: &Flow| (flow.is_own(), flow.served + flow.next_len as u64);
-        (0..self.flows.len()).min_by_key(|&at| turn(&self.flows[at]))
+        let (mut first, mut earliest) = (None, u64::MAX);
+        for (at, flow) in self.flows.iter().enumerate() {
+            let finish = if flow.is_own() { u64::MAX - 1 } else { flow.served + flow.next_len as u64 };
+            if finish < earliest {
+                (first, earliest) = (Some(at), finish);
+            }
+        }
+        first
     }
 
     /// Drops a lane's oldest message.
@@ -147,36 +192,25 @@ impl FairQueue {
         self.used = true;
         let mut at = self.by_class[class as usize].position(source);
         let mut shed = 0;
-        'messages: for frame in Frames(run) {
+        for frame in Frames(run) {
             let len = frame.bytes().len();
             let lane = match class {
                 Class::Reply => 0,
                 Class::Request => usize::from(frame.header().hops).min(HOP_LANES - 1),
             };
-            while !self.lanes.reserve(len) {
+            while !self.by_class[class as usize].push(
+                &mut self.lanes,
+                now,
+                (source, &mut at),
+                lane,
+                frame.bytes(),
+            ) {
                 shed += 1;
                 if !self.shed_for(class, at, lane, len) {
-                    continue 'messages;
+                    break;
                 }
                 at = self.by_class[class as usize].position(source);
             }
-
-            let Flows { flows, clock, bytes } = &mut self.by_class[class as usize];
-            if at.is_none() && flows.len() < MAX_FLOWS {
-                at = Some(flows.len());
-                let by_hops = [Lane::EMPTY; HOP_LANES];
-                flows.push(Flow { source, since: now, bytes: 0, served: *clock, next_len: 0, by_hops });
-            }
-            let Some(flow) = at.map(|at| &mut flows[at]) else {
-                shed += 1;
-                continue;
-            };
-            if flow.first_lane().is_none_or(|first| lane < first) {
-                flow.next_len = len;
-            }
-            self.lanes.push(&mut flow.by_hops[lane], now, frame.bytes());
-            flow.bytes += len;
-            *bytes += len;
         }
         shed
     }

@@ -23,7 +23,7 @@ const UNHEARD_RING: usize = 1024 * 1024;
 /// Waiting messages are compressed link by link, which only a slow link is worth.
 const SLOW_WINDOW: usize = 32 * 1024;
 /// The bytes that one source may send in a turn on a faster link.
-const LONG_TURN: usize = 2048;
+const LONG_TURN: usize = 4096;
 /// How often memory that is not being used is given back.
 const TRIM_PERIOD: Duration = Duration::from_secs(5);
 
@@ -265,9 +265,7 @@ impl Outflow {
             let turn = self.queue.turn(cx.now, &mut stale);
             self.count_shed(cx, DropReason::Stale, stale);
             let Some(turn) = turn.filter(|turn| self.admits(start, turn.len)) else { return false };
-            let long_turn = !self.is_slow()
-                && self.has_room(turn.len + LONG_TURN)
-                && self.reserve(start + turn.len + LONG_TURN);
+            let long_turn = !self.is_slow() && self.admits(start, turn.len + LONG_TURN);
             self.queue.pop(turn, if long_turn { LONG_TURN } else { 0 }, staged);
         }
         Frames(&staged[start..]).for_each(|frame| self.count(cx, frame.bytes(), 1));

@@ -44,6 +44,12 @@ impl Header {
         Kind(bytes[16])
     }
 
+    /// The whole length of the message that starts `bytes`, which must have been checked.
+    #[inline]
+    pub(crate) fn len_of(bytes: &[u8]) -> usize {
+        wanted(bytes).expect("a checked header")
+    }
+
     /// The header one hop on. Its TTL is at least 1, since some servents count 0 as an offence;
     /// whether the message goes on at all is the caller's decision.
     #[must_use]
