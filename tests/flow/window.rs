@@ -36,10 +36,13 @@ fn a_distant_link_is_filled_and_then_followed_down_to_modem_speed() {
     assert!(world[far].written - old_bytes < 20 * HEADER_LEN);
     assert!(world.flow(far).window < 10_000, "{:?}", world.flow(far));
     while world[far].read < old_bytes {
-        let before = (world[far].written, world.flow(far).in_flight);
+        let before = world[far].written;
         world.run(secs(0.1));
-        // Only a ping, in case a pong was lost, may follow the old bytes.
-        assert!(before.1 < 10_000 || world[far].written - before.0 <= HEADER_LEN);
+        // Beyond the new window goes only a ping, in case a pong was lost.
+        let flow = world.flow(far);
+        assert!(
+            flow.in_flight <= flow.window + 200 + HEADER_LEN || world[far].written - before <= HEADER_LEN
+        );
     }
     world.run(secs(1.0));
     let drained = world.now;
