@@ -94,6 +94,8 @@ fn running_out_of_descriptors_neither_spins_nor_stops_the_relay() {
 
     let callers: Vec<_> =
         [servent.addr, servent.admin()].iter().flat_map(|&addr| [addr; 60]).map(connect).collect();
+    servent.wait_log("cannot accept connections");
+    // Time in which a loop that spins would show.
     std::thread::sleep(Duration::from_secs(1));
     let query = Message::query("harbour", 2);
     sender.send(&query);
@@ -130,9 +132,10 @@ fn a_deflate_bomb_is_bounded() {
             Script::plain().header("Accept-Encoding", "deflate").header("Content-Encoding", "deflate");
         let bomber = stalled_link(script, servent.addr);
         pour(&bomber, &bomb[..2], 1);
+        let from = bomber.local_addr().unwrap();
         pour(&bomber, &bomb[2..], 1000);
         assert_relays(servent.addr);
-        std::thread::sleep(Duration::from_millis(500));
+        assert!(servent.wait_log(&format!("link to {from} closed")).contains("Bye 501"));
     }
     meter.assert_within(16 * MIB, Duration::from_millis(500));
 }
@@ -148,9 +151,10 @@ fn endless_qrp_patches_are_bounded() {
     for repeated in [patch.to_bytes(), reset.clone()] {
         let leaf = stalled_link(Script::leaf(), servent.addr);
         pour(&leaf, &reset, 1);
+        let from = leaf.local_addr().unwrap();
         pour(&leaf, &repeated.repeat(100), 200);
         assert_relays(servent.addr);
-        std::thread::sleep(Duration::from_millis(500));
+        assert!(servent.wait_log(&format!("link to {from} closed")).contains("Bye 413 Too many"));
     }
     meter.assert_within(16 * MIB, Duration::from_millis(500));
 }
