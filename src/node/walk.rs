@@ -3,7 +3,7 @@
 use super::batch::Envelope;
 use super::fan_out::Audience;
 use super::queries::parse_query;
-use super::{Handled, Node};
+use super::{Handled, Node, ORIGIN_TTL};
 use crate::flow::DropReason;
 use crate::link_id::LinkId;
 use crate::overlay::Role;
@@ -68,7 +68,11 @@ impl Node {
         }
         if let Some(steps_left) = steps_left(claimed, hops).checked_sub(1).filter(|&steps| steps > 0) {
             let next = Vendor::Walk { steps_left, hops: hops.saturating_add(1), query: payload };
-            self.send_walkers(from, guid, if from_leaf { MAX_WALKERS } else { 1 }, &next);
+            let walks_on = self.send_walkers(from, guid, if from_leaf { MAX_WALKERS } else { 1 }, &next);
+            // The leaf can't know that none of our neighbours walks.
+            if from_leaf && !walks_on {
+                self.search_for_leaf(from, Header::new(guid, Kind::QUERY, ORIGIN_TTL), query, payload);
+            }
         }
         Ok(())
     }
@@ -78,14 +82,15 @@ impl Node {
         reply.kind == Kind::HIT && self.shared.routes.source(self.cx.now, reply.guid, Kind::VENDOR).is_some()
     }
 
+    /// Returns whether any walker left.
     fn send_walkers(&mut self, from: LinkId, guid: Guid, walkers: usize, walk: &Vendor<'_>) -> bool {
-        for _ in 0..walkers {
+        for sent in 0..walkers {
             let overlay = self.shared.overlay.lock();
             let walking = overlay.roster.peers().filter(|peer| peer.walks && peer.role == Role::Ultrapeer);
             let links = walking.map(|peer| {
                 (peer.link, peer.capacity.map_or(UNMEASURED_CAPACITY, |rate| rate.min(UNMEASURED_CAPACITY)))
             });
-            let Some(to) = self.walks.next_link(guid, from, links, &mut self.rng) else { return false };
+            let Some(to) = self.walks.next_link(guid, from, links, &mut self.rng) else { return sent > 0 };
             drop(overlay);
             let write =
                 |out: &mut Vec<u8>| Header::new(guid, Kind::VENDOR, 1).write_with(out, |out| walk.write(out));

@@ -65,3 +65,13 @@ fn a_leafs_walk_starts_a_bounded_number_of_walkers() {
     assert_eq!(walkers.iter().filter(|got| got.len() == 1).count(), MAX_WALKERS);
     assert_eq!(walkers.concat().len(), MAX_WALKERS);
 }
+
+#[test]
+fn a_leafs_walk_becomes_an_ordinary_search_where_no_neighbour_walks() {
+    let servent = Servent::start(&[]);
+    let (peer, query) = (Script::ultrapeer().call(servent.addr), Message::query("harbour", 1));
+    let leaf = walking(Script::leaf()).call(servent.addr);
+    leaf.send(&walk(&query, MAX_LENGTH, 0));
+    let got = peer.next(Kind::QUERY);
+    assert_eq!((got.guid, got.payload), (query.guid, query.payload));
+}
