@@ -41,18 +41,13 @@ impl Ring {
         Ring { asker: Script::plain().call(members[0].servent.addr), members }
     }
 
-    fn send_query(&self) -> Message {
-        let query = Message::query("harbour", 7);
-        self.asker.send(&query);
-        query
-    }
-
     /// Asks `count` queries, which must each reach every member, and counts the copies between members.
     fn copies(&self, count: u64) -> u64 {
         let total = || self.members.iter().map(|member| member.queries("messages_in")).sum::<u64>();
         let before = total();
         for _ in 0..count {
-            let query = self.send_query();
+            let query = Message::query("harbour", 7);
+            self.asker.send(&query);
             for member in &self.members {
                 member.leaf.wait_for("the query", |message| message.guid == query.guid);
             }
@@ -101,12 +96,11 @@ fn a_member_that_goes_silent_counts_as_lost() {
     let mut ring = Ring::start(&[]);
     ring.settle();
     let frozen = ring.remove_relay();
+    let resets = |member: &Member| member.servent.status()["bonchi"]["resets"].as_u64();
+    let before: Vec<_> = ring.members.iter().map(resets).collect();
     frozen.servent.signal(Signal::STOP);
-    eventually("a query to reach all the others", || {
-        let query = ring.send_query();
-        std::thread::sleep(Duration::from_millis(100));
-        let got = |member: &Member| !member.leaf.take(|message| message.guid == query.guid).is_empty();
-        ring.members.iter().all(got).then_some(())
-    });
-    assert!(ring.members.iter().all(|member| member.servent.status()["bonchi"]["resets"] != 0));
+    for (member, before) in ring.members.iter().zip(before) {
+        eventually("a reset", || (resets(member) > before).then_some(()));
+    }
+    ring.copies(3);
 }
