@@ -78,7 +78,7 @@ pub fn report(setup: &Setup) -> Report {
         y_label: "per query",
         y_scale: Scale::Linear,
         series: vec![
-            line("duplicates, % of messages", |period| 100.0 * period.queries.duplicate_share),
+            line("duplicates, %", |period| 100.0 * period.queries.duplicate_share),
             line("nodes reached", |period| period.queries.nodes_reached),
         ],
     };
