@@ -22,6 +22,9 @@ use crate::wire::handshake::Protocol;
 pub(super) const WAKER: Token = Token(usize::MAX);
 /// What one link may read in a turn, so that no peer starves the rest.
 const READ_BUDGET: usize = 32 * 1024;
+/// A round of writes costs far more than a read, so a turn goes on reading for this long while
+/// more input is already there. It never waits for any.
+const GATHER: Duration = Duration::from_micros(500);
 /// A busy turn writes whenever it has read this much, while the rings are still in the cache.
 const FLUSH_AFTER: usize = 48 * 1024;
 /// What the kernel may hold unsent for a neighbour that answers no pings.
@@ -41,6 +44,8 @@ pub(super) struct Worker {
     /// Links with more to read, and links that wait for the throttle, each served in turn.
     ready: VecDeque<LinkId>,
     throttled: VecDeque<LinkId>,
+    /// Bytes read since the last round of writes.
+    unflushed: usize,
     buffer: Box<[u8]>,
 }
 
@@ -54,6 +59,7 @@ impl Worker {
             sockets: Sockets::default(),
             ready: VecDeque::new(),
             throttled: VecDeque::new(),
+            unflushed: 0,
             buffer: vec![0; READ_BUDGET].into(),
         }
     }
@@ -72,26 +78,40 @@ impl Worker {
     }
 
     fn turn(&mut self, events: &mut Events) {
-        match self.poll.poll(events, Some(self.timeout())) {
+        self.wait(events, self.timeout());
+        let start = self.hub.now();
+        let mut now = start;
+        loop {
+            events.iter().for_each(|event| self.on_readiness(now, event));
+            self.node.handle_tick(now);
+            self.take_inbox(now);
+            self.read_ready(now);
+            now = self.hub.now();
+            if now - start >= GATHER || self.is_held_back() {
+                break;
+            }
+            self.wait(events, Duration::ZERO);
+            if events.is_empty() && self.ready.is_empty() {
+                break;
+            }
+        }
+        self.flush(now);
+        self.node.handle_turn_end(self.hub.now() - start);
+    }
+
+    fn wait(&mut self, events: &mut Events, timeout: Duration) {
+        match self.poll.poll(events, Some(timeout)) {
             Err(error) if error.kind() != ErrorKind::Interrupted => panic!("epoll failed: {error}"),
             _ => {}
         }
-        let now = self.hub.now();
-        events.iter().for_each(|event| self.on_readiness(now, event));
-        self.node.handle_tick(now);
-        self.take_inbox(now);
-        self.read_ready(now);
-        self.flush(now);
-        self.node.handle_turn_end(self.hub.now() - now);
     }
 
     /// Reads once from each link that has input.
     fn read_ready(&mut self, mut now: Tick) {
-        let mut unflushed = 0;
         for _ in 0..self.ready.len() {
-            if unflushed >= FLUSH_AFTER {
+            if self.unflushed >= FLUSH_AFTER {
                 self.flush(now);
-                (now, unflushed) = (self.hub.now(), 0);
+                now = self.hub.now();
             } else if self.node.largest_outbox() > BATCH_CAPACITY / 8 {
                 self.deliver_batches();
             }
@@ -99,7 +119,7 @@ impl Worker {
                 break;
             }
             let link = self.ready.pop_front().expect("counted");
-            unflushed += self.read(now, link);
+            self.unflushed += self.read(now, link);
         }
     }
 
@@ -204,6 +224,7 @@ impl Worker {
 
     /// Does all that the node has asked for.
     fn flush(&mut self, now: Tick) {
+        self.unflushed = 0;
         // First, so that the other workers write while we do.
         self.deliver_batches();
         for _ in 0..self.throttled.len() {
