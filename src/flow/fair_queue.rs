@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::budget::Budget;
-use super::lanes::{Lane, Lanes};
+use super::lanes::{Item, Lane, Lanes};
+use super::parcels::Parcel;
 use crate::link_id::LinkId;
 use crate::tick::Tick;
 use crate::wire::Frames;
@@ -17,6 +18,10 @@ const MAX_FLOWS: usize = 1024;
 const REPLY_WEIGHT: usize = 3;
 /// Enough credit for the largest query to go at once between two hits.
 const MAX_REQUEST_CREDIT: usize = REPLY_WEIGHT * 1152;
+
+fn lane_for(hops: u8) -> usize {
+    usize::from(hops).min(HOP_LANES - 1)
+}
 
 /// With the source, which is [`LinkId::LOCAL`] for our own messages, this gives the four classes
 /// that can be shed. Link control does not wait here.
@@ -91,35 +96,26 @@ impl Flows {
         now: Tick,
         (source, at): (LinkId, &mut Option<usize>),
         lane: usize,
-        message: &[u8],
+        item: Item<'_>,
     ) -> bool {
-        let Some(flow) = at.map(|at| &mut self.flows[at]) else {
-            let (mut by_hops, len) = ([Lane::EMPTY; HOP_LANES], message.len());
-            let pushed = self.flows.len() < MAX_FLOWS && lanes.push(&mut by_hops[lane], now, message);
-            if pushed {
-                *at = Some(self.flows.len());
-                self.flows.push(Flow {
-                    source,
-                    since: now,
-                    bytes: len,
-                    served: self.clock,
-                    next_len: len,
-                    by_hops,
-                });
-                self.bytes += len;
-            }
-            return pushed;
-        };
-        let opens_lane = flow.by_hops[lane].is_empty();
-        let pushed = lanes.push(&mut flow.by_hops[lane], now, message);
-        if pushed {
-            flow.bytes += message.len();
-            self.bytes += message.len();
-            if opens_lane {
-                flow.refresh(lanes);
-            }
+        let mut queue = at.map_or(Lane::EMPTY, |at| self.flows[at].by_hops[lane]);
+        let opens_lane = queue.is_empty();
+        if (at.is_none() && self.flows.len() == MAX_FLOWS) || !lanes.push(&mut queue, now, item) {
+            return false;
         }
-        pushed
+        let at = *at.get_or_insert_with(|| {
+            let by_hops = [Lane::EMPTY; HOP_LANES];
+            self.flows.push(Flow { source, since: now, bytes: 0, served: self.clock, next_len: 0, by_hops });
+            self.flows.len() - 1
+        });
+        let flow = &mut self.flows[at];
+        flow.by_hops[lane] = queue;
+        flow.bytes += item.len();
+        self.bytes += item.len();
+        if opens_lane {
+            flow.refresh(lanes);
+        }
+        true
     }
 
     /// The flow whose next message would finish first if all were served a byte at a time.
@@ -187,6 +183,14 @@ impl FairQueue {
         self.lanes.clear()
     }
 
+    /// Adds a whole run of requests in one step, if there is room without shedding.
+    pub(super) fn push_parcel(&mut self, now: Tick, source: LinkId, parcel: &Arc<Parcel>) -> bool {
+        self.used = true;
+        let flows = &mut self.by_class[Class::Request as usize];
+        let mut at = flows.position(source);
+        flows.push(&mut self.lanes, now, (source, &mut at), lane_for(parcel.hops), Item::Parcel(parcel))
+    }
+
     /// Adds messages from one source, and returns how many were shed, of these or to make room.
     pub fn push(&mut self, now: Tick, class: Class, source: LinkId, run: &[u8]) -> usize {
         self.used = true;
@@ -196,14 +200,14 @@ impl FairQueue {
             let len = frame.bytes().len();
             let lane = match class {
                 Class::Reply => 0,
-                Class::Request => usize::from(frame.header().hops).min(HOP_LANES - 1),
+                Class::Request => lane_for(frame.header().hops),
             };
             while !self.by_class[class as usize].push(
                 &mut self.lanes,
                 now,
                 (source, &mut at),
                 lane,
-                frame.bytes(),
+                Item::Message(frame.bytes()),
             ) {
                 shed += 1;
                 if !self.shed_for(class, at, lane, len) {

@@ -1,31 +1,53 @@
 //! Storage for waiting messages: any number of first-in, first-out lanes in one array of cells.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::budget::{Budget, Lease};
+use super::parcels::Parcel;
 use crate::tick::Tick;
 use crate::wire::Header;
 
-/// With its other fields a cell is 512 bytes.
-const CELL_DATA: usize = 496;
-/// Messages that come this close together share a cell, and its time.
-const CELL_SPAN: Duration = Duration::from_millis(10);
-const FEWEST_CELLS: usize = 4;
-/// The most that one link's waiting messages may take.
+/// With its other fields a cell is two cache lines, and holds most queries whole.
+const CELL_DATA: usize = 104;
+const FEWEST_CELLS: usize = 16;
+/// The most that one link's waiting messages may take, and its cells too.
 const MAX_BYTES: usize = 8 * 1024 * 1024;
 const NONE: u32 = u32::MAX;
 
-/// Whole messages, or a part of one that is too large for a cell. That one starts a cell, so no
-/// header is ever split.
-#[derive(Clone, Debug)]
+/// A message, a part of a larger one, or a note of a parcel of them.
+#[derive(Debug)]
 #[repr(C)]
 struct Cell {
     since: Tick,
     next: u32,
     start: u16,
     end: u16,
+    parcel: Option<Arc<Parcel>>,
     data: [u8; CELL_DATA],
+}
+
+impl Cell {
+    #[inline]
+    fn unread(&self) -> &[u8] {
+        &self.parcel.as_ref().map_or(&self.data[..], |parcel| &parcel.bytes)
+            [self.start.into()..self.end.into()]
+    }
+}
+
+/// What can join a lane.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Item<'a> {
+    Message(&'a [u8]),
+    Parcel(&'a Arc<Parcel>),
+}
+
+impl Item<'_> {
+    pub fn len(self) -> usize {
+        match self {
+            Item::Message(bytes) => bytes.len(),
+            Item::Parcel(parcel) => parcel.bytes.len(),
+        }
+    }
 }
 
 /// A chain of cells.
@@ -56,28 +78,33 @@ pub(super) struct Lanes {
     free: u32,
     in_use: usize,
     messages: usize,
+    bytes: usize,
     lease: Lease,
 }
 
 impl Lanes {
     pub fn new(budget: &Arc<Budget>) -> Lanes {
-        Lanes { cells: Vec::new(), free: NONE, in_use: 0, messages: 0, lease: Lease::new(budget) }
+        Lanes { cells: Vec::new(), free: NONE, in_use: 0, messages: 0, bytes: 0, lease: Lease::new(budget) }
     }
 
-    /// Appends a message, unless the limit or the budget leaves no room for it.
+    /// Appends an item, unless the limit or the budget leaves no room for it.
     #[inline]
-    pub fn push(&mut self, lane: &mut Lane, now: Tick, message: &[u8]) -> bool {
-        let has_room = |tail: &&mut Cell| {
-            usize::from(tail.end) + message.len() <= CELL_DATA && now < tail.since + CELL_SPAN
-        };
-        if let Some(tail) = self.cells.get_mut(lane.tail as usize).filter(has_room) {
-            tail.append(message);
-        } else if self.reserve(message.len().div_ceil(CELL_DATA)) {
-            message.chunks(CELL_DATA).for_each(|part| self.add_cell(lane, now).append(part));
-        } else {
-            return false;
+    pub fn push(&mut self, lane: &mut Lane, now: Tick, item: Item<'_>) -> bool {
+        match item {
+            _ if self.bytes + item.len() > MAX_BYTES => return false,
+            Item::Message(message) if self.reserve(message.len().div_ceil(CELL_DATA)) => {
+                for part in message.chunks(CELL_DATA) {
+                    self.add_cell(lane, now, part.len()).data[..part.len()].copy_from_slice(part);
+                }
+                self.messages += 1;
+            }
+            Item::Parcel(parcel) if self.reserve(1) => {
+                self.add_cell(lane, now, item.len()).parcel = Some(parcel.clone());
+                self.messages += parcel.messages;
+            }
+            _ => return false,
         }
-        self.messages += 1;
+        self.bytes += item.len();
         true
     }
 
@@ -94,10 +121,17 @@ impl Lanes {
         granted
     }
 
-    fn add_cell(&mut self, lane: &mut Lane, now: Tick) -> &mut Cell {
+    fn add_cell(&mut self, lane: &mut Lane, now: Tick, len: usize) -> &mut Cell {
         if self.free == NONE {
             self.free = self.cells.len() as u32;
-            self.cells.push(Cell { since: now, next: NONE, start: 0, end: 0, data: [0; CELL_DATA] });
+            self.cells.push(Cell {
+                since: now,
+                next: NONE,
+                start: 0,
+                end: 0,
+                parcel: None,
+                data: [0; CELL_DATA],
+            });
         }
         let at = self.free;
         match self.cells.get_mut(lane.tail as usize) {
@@ -108,14 +142,14 @@ impl Lanes {
         self.in_use += 1;
         let cell = &mut self.cells[at as usize];
         self.free = cell.next;
-        (cell.since, cell.next, cell.start, cell.end) = (now, NONE, 0, 0);
+        (cell.since, cell.next, cell.start, cell.end) = (now, NONE, 0, len as u16);
         cell
     }
 
     #[inline]
     pub fn head(&self, lane: Lane) -> Option<Head> {
         let cell = self.cells.get(lane.head as usize)?;
-        Some(Head { len: Header::len_of(&cell.data[cell.start.into()..]), since: cell.since })
+        Some(Head { len: Header::len_of(cell.unread()), since: cell.since })
     }
 
     /// Removes the oldest message of a lane that has one, gives it to `put` in pieces, and returns
@@ -127,7 +161,7 @@ impl Lanes {
         while missing > 0 {
             let cell = &mut self.cells[lane.head as usize];
             let part = missing.min(usize::from(cell.end - cell.start));
-            put(&cell.data[cell.start.into()..][..part]);
+            put(&cell.unread()[..part]);
             cell.start += part as u16;
             missing -= part;
             if cell.start == cell.end {
@@ -135,11 +169,14 @@ impl Lanes {
             }
         }
         self.messages -= 1;
+        self.bytes -= len;
         len
     }
 
     fn free_head(&mut self, lane: &mut Lane) {
-        let next = std::mem::replace(&mut self.cells[lane.head as usize].next, self.free);
+        let cell = &mut self.cells[lane.head as usize];
+        cell.parcel = None;
+        let next = std::mem::replace(&mut cell.next, self.free);
         self.free = lane.head;
         *lane = if next == NONE { Lane::EMPTY } else { Lane { head: next, ..*lane } };
         self.in_use -= 1;
@@ -147,17 +184,9 @@ impl Lanes {
 
     /// Empties all lanes, gives the memory back, and returns how many messages there were.
     pub fn clear(&mut self) -> usize {
-        (self.cells, self.free, self.in_use) = (Vec::new(), NONE, 0);
+        (self.cells, self.free, self.in_use, self.bytes) = (Vec::new(), NONE, 0, 0);
         self.lease.shrink_to(0);
         std::mem::take(&mut self.messages)
-    }
-}
-
-impl Cell {
-    #[inline]
-    fn append(&mut self, bytes: &[u8]) {
-        self.data[self.end.into()..][..bytes.len()].copy_from_slice(bytes);
-        self.end += bytes.len() as u16;
     }
 }
 
@@ -166,12 +195,14 @@ mod tests {
     use std::collections::VecDeque;
 
     use super::*;
+    use crate::flow::parcels::Parcels;
     use crate::wire::{Guid, Kind};
 
     #[test]
     fn each_lane_behaves_like_a_queue_of_messages() {
         for seed in 0..50 {
             let (mut rng, mut lanes) = (fastrand::Rng::with_seed(seed), Lanes::new(&Budget::new(64 << 10)));
+            let mut parcels = Parcels::new(&Budget::new(256 << 10));
             let mut queues = [(); 3].map(|()| (Lane::EMPTY, VecDeque::new()));
             for step in 0..1000 {
                 let (now, (lane, model)) = (Tick::from_micros(step * 500), &mut queues[rng.usize(..3)]);
@@ -180,8 +211,13 @@ mod tests {
                     let payload = vec![rng.u8(..); rng.usize(..most)];
                     Header::new(Guid::from_random(rng.u128(..)), Kind::QUERY, 1)
                         .write(&mut message, &payload);
-                    if lanes.push(lane, now, &message) {
-                        model.push_back(message);
+                    let run = message.repeat(3);
+                    match parcels.holding(&run).filter(|_| rng.bool()) {
+                        Some(parcel) if lanes.push(lane, now, Item::Parcel(parcel)) => {
+                            model.extend(vec![message; 3])
+                        }
+                        None if lanes.push(lane, now, Item::Message(&message)) => model.push_back(message),
+                        _ => {}
                     }
                 } else if let Some(expected) = model.pop_front() {
                     let mut popped = Vec::new();

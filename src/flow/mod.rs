@@ -7,22 +7,25 @@
 //! ```
 
 mod budget;
+mod context;
 mod counters;
 mod deflate;
 mod fair_queue;
 mod inflate;
 mod lanes;
 mod outflow;
+mod parcels;
 mod q_algorithm;
 mod ring;
 mod status;
 mod window;
 
 pub use budget::Budget;
+pub use context::Context;
 pub use counters::{Counters, DropReason, Traffic, TrafficKind};
 pub use fair_queue::{Class, FairQueue};
 pub use inflate::{InflateError, Inflater};
-pub use outflow::{Context, Outflow, Overflow, STALL_LIMIT};
+pub use outflow::{Outflow, Overflow, STALL_LIMIT};
 pub use ring::Ring;
 pub use status::FlowStatus;
 pub use window::WindowMode;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::deflate::{self, Packer, ZLIB_HEADER, packed_bound};
 use super::q_algorithm::{EPOCH, Load, QAlgorithm};
 use super::window::{Window, WindowMode};
-use super::{Budget, Class, Counters, DropReason, FairQueue, FlowStatus, Ring, Traffic};
+use super::{Budget, Class, Context, DropReason, FairQueue, FlowStatus, Ring, Traffic};
 use crate::link_id::LinkId;
 use crate::tick::Tick;
 use crate::wire::{Frame, Frames, Guid, HEADER_LEN, Header, Kind};
@@ -18,26 +18,15 @@ const CONTROL_LIMIT: usize = 1024 * 1024;
 const PONG_LIMIT: usize = 256 * 1024;
 /// What the ring holds for a neighbour that answers no pings.
 const DEAF_RING: usize = 64 * 1024;
-/// And for one whose pongs we are too far behind to read.
-const UNHEARD_RING: usize = 1024 * 1024;
+/// A larger window is held by the kernel. A small ring stays in the cache, and what does not fit
+/// it can still be put in order.
+const MAX_RING: usize = 128 * 1024;
 /// Waiting messages are compressed link by link, which only a slow link is worth.
 const SLOW_WINDOW: usize = 32 * 1024;
 /// The bytes that one source may send in a turn on a faster link.
 const LONG_TURN: usize = 4096;
 /// How often memory that is not being used is given back.
 const TRIM_PERIOD: Duration = Duration::from_secs(5);
-
-/// What all the links of one worker share while sending.
-#[derive(Debug, Default)]
-pub struct Context {
-    pub now: Tick,
-    /// How long the worker's last turn took. So much of a round trip may be our own doing.
-    pub own_delay: Duration,
-    pub counters: Counters,
-    packer: Packer,
-    /// Messages that have left a queue and are about to enter a ring together.
-    staged: Vec<u8>,
-}
 
 /// A message that must not be shed has no room, so the link must close.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -133,8 +122,11 @@ impl Outflow {
 
     #[inline(never)]
     fn enqueue(&mut self, cx: &mut Context, class: Class, source: LinkId, run: &[u8]) {
-        let shed = self.queue.push(cx.now, class, source, run);
-        self.count_shed(cx, DropReason::QueueFull, shed);
+        let parcel = if class == Class::Request { cx.parcels.holding(run) } else { None };
+        if !parcel.is_some_and(|parcel| self.queue.push_parcel(cx.now, source, parcel)) {
+            let shed = self.queue.push(cx.now, class, source, run);
+            self.count_shed(cx, DropReason::QueueFull, shed);
+        }
         self.drain(cx);
     }
 
@@ -171,13 +163,13 @@ impl Outflow {
 
     #[inline]
     fn has_room(&self, len: usize) -> bool {
-        self.ring_limit().map_or_else(|| self.window.has_room(len), |limit| self.ring.len() + len <= limit)
+        self.ring.len() + len <= self.ring_limit()
+            && (self.window.is_suspended() || self.window.has_room(len))
     }
 
-    /// While pongs can't open the window, TCP's back-pressure stands in, and this bounds the ring.
     #[inline]
-    fn ring_limit(&self) -> Option<usize> {
-        if self.window.is_unheard() { Some(UNHEARD_RING) } else { self.window.is_deaf().then_some(DEAF_RING) }
+    fn ring_limit(&self) -> usize {
+        if self.window.is_deaf() { DEAF_RING } else { MAX_RING }
     }
 
     /// Tells how long we have been behind with this link's input, in which its pongs are.
@@ -273,13 +265,12 @@ impl Outflow {
     }
 
     fn is_slow(&self) -> bool {
-        self.window.size() <= SLOW_WINDOW && self.ring_limit().is_none()
+        self.window.size() <= SLOW_WINDOW && !self.window.is_suspended()
     }
 
     fn admits(&mut self, staged: usize, len: usize) -> bool {
-        let open = self
-            .ring_limit()
-            .map_or_else(|| self.window.admits(len), |limit| self.ring.len() + staged < limit);
+        let open = self.ring.len() + staged < self.ring_limit()
+            && (self.window.is_suspended() || self.window.admits(len));
         open && self.reserve(staged + len)
     }
 

@@ -30,8 +30,11 @@ const DEAF_RETRY: Duration = Duration::from_secs(5);
 /// Once we are this far behind with a link's input, waiting for its pongs would only make more
 /// work for a worker that already has too much.
 const UNHEARD_AFTER: Duration = Duration::from_millis(20);
-/// No modem takes this much without delay, so from here the window may grow in larger steps.
-const PROVEN_FAST: usize = 8 * 1024;
+/// A link that takes this much within this time is no modem with a buffer. While its pongs show no
+/// queue, its window may leap: every round trip of a slow start is paid for in waiting messages.
+const SPURT: (usize, Duration) = (3 * 1024, Duration::from_millis(25));
+const NO_QUEUE: Duration = Duration::from_millis(5);
+const LEAP: usize = 31;
 const LEAST_RTT_LIFETIME: Duration = Duration::from_secs(10);
 
 /// How a link's flow-control window is sized.
@@ -89,6 +92,8 @@ pub(super) struct Window {
     least_rtt: (Duration, Tick),
     /// When the current measurement of the rate began, and `acked` then.
     round: (Tick, u64),
+    /// Bytes acknowledged since a moment ago, and that moment.
+    spurt: (usize, Tick),
 }
 
 impl Window {
@@ -111,6 +116,7 @@ impl Window {
             lag: Duration::ZERO,
             least_rtt: (Duration::MAX, Tick::ZERO),
             round: (Tick::ZERO, 0),
+            spurt: (0, Tick::ZERO),
         }
     }
 
@@ -131,9 +137,10 @@ impl Window {
         self.lag = lag;
     }
 
+    /// Whether TCP's back-pressure stands in, because no pong comes or we can't read it in time.
     #[inline]
-    pub fn is_unheard(&self) -> bool {
-        self.lag >= UNHEARD_AFTER && self.mode == WindowMode::Auto
+    pub fn is_suspended(&self) -> bool {
+        self.is_deaf() || (self.lag >= UNHEARD_AFTER && self.mode == WindowMode::Auto)
     }
 
     #[inline]
@@ -227,7 +234,11 @@ impl Window {
         let unread = self.lag + own_delay;
         let queued = (rtt - self.least_rtt.0).saturating_sub(unread);
         if self.mode == WindowMode::Auto {
-            let most = if self.size >= PROVEN_FAST && queued < TARGET_DELAY / 10 { 7 * bytes } else { bytes };
+            if now - self.spurt.1 > SPURT.1 {
+                self.spurt = (0, now);
+            }
+            self.spurt.0 += bytes;
+            let most = if self.spurt.0 >= SPURT.0 && queued < NO_QUEUE { LEAP * bytes } else { bytes };
             self.adapt(now, probe, queued, if nearly_full { waiting.clamp(bytes, most) } else { 0 }, unread);
         }
         Some(Ack { bytes, drain_rate: probe.in_flight as f64 / queued.as_secs_f64() })

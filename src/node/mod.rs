@@ -122,7 +122,7 @@ impl Node {
         Node {
             worker,
             rng,
-            cx: flow::Context::default(),
+            cx: flow::Context::new(&shared.budget),
             tallies: Tallies::default(),
             events: VecDeque::new(),
             links: link::Links::default(),

@@ -64,6 +64,9 @@ impl Node {
         if leads {
             self.dial();
         }
+        if self.timers.ticks.is_multiple_of(5 * TICKS_PER_SECOND) {
+            self.cx.trim();
+        }
         if self.timers.ticks.is_multiple_of(TICKS_PER_SECOND) {
             self.pressure.decay();
             self.report_to_overlay();
