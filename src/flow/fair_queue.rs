@@ -184,7 +184,7 @@ impl FairQueue {
     }
 
     /// Adds a whole run of requests in one step, if there is room without shedding.
-    pub(super) fn push_parcel(&mut self, now: Tick, source: LinkId, parcel: &Arc<Parcel>) -> bool {
+    pub(super) fn push_parcel(&mut self, now: Tick, source: LinkId, parcel: &Parcel) -> bool {
         self.used = true;
         let flows = &mut self.by_class[Class::Request as usize];
         let mut at = flows.position(source);

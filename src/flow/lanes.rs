@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use super::budget::{Budget, Lease};
 use super::parcels::Parcel;
 use crate::tick::Tick;
 use crate::wire::Header;
 
-/// With its other fields a cell is two cache lines, and holds most queries whole.
-const CELL_DATA: usize = 104;
+/// With its other fields a cell is two cache lines.
+const CELL_DATA: usize = 80;
 const FEWEST_CELLS: usize = 16;
 /// The most that one link's waiting messages may take, and its cells too.
 const MAX_BYTES: usize = 8 * 1024 * 1024;
@@ -22,15 +24,14 @@ struct Cell {
     next: u32,
     start: u16,
     end: u16,
-    parcel: Option<Arc<Parcel>>,
+    parcel: Option<Bytes>,
     data: [u8; CELL_DATA],
 }
 
 impl Cell {
     #[inline]
     fn unread(&self) -> &[u8] {
-        &self.parcel.as_ref().map_or(&self.data[..], |parcel| &parcel.bytes)
-            [self.start.into()..self.end.into()]
+        &self.parcel.as_ref().map_or(&self.data[..], |parcel| parcel)[self.start.into()..self.end.into()]
     }
 }
 
@@ -38,7 +39,7 @@ impl Cell {
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Item<'a> {
     Message(&'a [u8]),
-    Parcel(&'a Arc<Parcel>),
+    Parcel(&'a Parcel),
 }
 
 impl Item<'_> {
@@ -99,7 +100,7 @@ impl Lanes {
                 self.messages += 1;
             }
             Item::Parcel(parcel) if self.reserve(1) => {
-                self.add_cell(lane, now, item.len()).parcel = Some(parcel.clone());
+                self.add_cell(lane, now, item.len()).parcel = Some(parcel.bytes.clone());
                 self.messages += parcel.messages;
             }
             _ => return false,
@@ -202,7 +203,7 @@ mod tests {
     fn each_lane_behaves_like_a_queue_of_messages() {
         for seed in 0..50 {
             let (mut rng, mut lanes) = (fastrand::Rng::with_seed(seed), Lanes::new(&Budget::new(64 << 10)));
-            let mut parcels = Parcels::new(&Budget::new(256 << 10));
+            let mut parcels = Parcels::new(&Budget::new(8 << 20));
             let mut queues = [(); 3].map(|()| (Lane::EMPTY, VecDeque::new()));
             for step in 0..1000 {
                 let (now, (lane, model)) = (Tick::from_micros(step * 500), &mut queues[rng.usize(..3)]);

@@ -6,89 +6,77 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use bytes::{Bytes, BytesMut};
+
 use super::budget::{Budget, Lease};
 use crate::wire::Frames;
 
-/// Parcels come in powers of two between these. A shorter run is no larger than a note of it.
-const SMALLEST: usize = 128;
-const LARGEST: usize = 32 * 1024;
-const SIZES: usize = (LARGEST / SMALLEST).ilog2() as usize + 1;
-/// The most that the parcels of one size take.
-const MAX_SHELF: usize = 8 * 1024 * 1024;
+/// A shorter run is no larger than a note of it, and a note can't describe a longer one.
+const RUN_SIZES: std::ops::RangeInclusive<usize> = 128..=u16::MAX as usize;
+/// Parcels are cut from blocks. A block is used again once none of its parcels waits anywhere.
+const BLOCK: usize = 1024 * 1024;
+const MAX_BLOCKS: usize = 8;
 
 /// Whole messages with one hop count.
-#[derive(Debug)]
-pub struct Parcel {
-    pub(super) bytes: Vec<u8>,
-    pub(super) messages: usize,
-    pub(super) hops: u8,
+#[derive(Debug, Default)]
+pub(super) struct Parcel {
+    pub bytes: Bytes,
+    pub messages: usize,
+    pub hops: u8,
 }
 
-/// The parcels of one size, least recently filled first. One that no queue holds is free.
+/// One worker's parcels.
 #[derive(Debug)]
-struct Shelf {
-    parcels: VecDeque<Arc<Parcel>>,
+pub(super) struct Parcels {
+    /// The last one is being filled.
+    blocks: VecDeque<BytesMut>,
+    last: Parcel,
     lease: Lease,
-    filled: usize,
+    used: bool,
 }
-
-impl Shelf {
-    fn take(&mut self, size: usize) -> Option<Arc<Parcel>> {
-        // The second try gets past a parcel that one slow link still holds.
-        for _ in 0..self.parcels.len().min(2) {
-            if let Some(free) = self.parcels.pop_front_if(|oldest| Arc::strong_count(oldest) == 1) {
-                return Some(free);
-            }
-            self.parcels.rotate_left(1);
-        }
-        let bytes = (self.parcels.len() + 1) * size;
-        let granted = bytes <= MAX_SHELF && self.lease.grow_to(bytes);
-        granted.then(|| Arc::new(Parcel { bytes: Vec::with_capacity(size), messages: 0, hops: 0 }))
-    }
-}
-
-/// One worker's parcels, which are reused.
-#[derive(Debug)]
-pub(super) struct Parcels([Shelf; SIZES]);
 
 impl Parcels {
     pub fn new(budget: &Arc<Budget>) -> Parcels {
-        Parcels(std::array::from_fn(|_| Shelf {
-            parcels: VecDeque::new(),
-            lease: Lease::new(budget),
-            filled: 0,
-        }))
+        Parcels { blocks: VecDeque::new(), last: Parcel::default(), lease: Lease::new(budget), used: false }
     }
 
     /// A parcel that holds `run`, which is the last one again if it can be. `None` if the run does
     /// not suit one or there is no room, and then each link copies it.
-    pub fn holding(&mut self, run: &[u8]) -> Option<&Arc<Parcel>> {
-        let size = Some(run.len()).filter(|len| (SMALLEST..=LARGEST).contains(len))?.next_power_of_two();
-        let shelf = &mut self.0[(size / SMALLEST).ilog2() as usize];
-        if shelf.parcels.back().is_none_or(|last| last.bytes != run) {
-            let hops = Frames(run).next()?.header().hops;
+    pub fn holding(&mut self, run: &[u8]) -> Option<&Parcel> {
+        if self.last.bytes != run {
+            self.last = Parcel::default();
+            let hops = Frames(run).next().filter(|_| RUN_SIZES.contains(&run.len()))?.header().hops;
+            let block = self.block_with_room(run.len())?;
             let messages =
                 Frames(run).try_fold(0, |count, frame| (frame.header().hops == hops).then_some(count + 1))?;
-            let mut shared = shelf.take(size)?;
-            let parcel = Arc::get_mut(&mut shared).expect("a free parcel");
-            run.clone_into(&mut parcel.bytes);
-            (parcel.messages, parcel.hops) = (messages, hops);
-            shelf.parcels.push_back(shared);
-            shelf.filled += 1;
+            block.extend_from_slice(run);
+            self.last = Parcel { bytes: block.split().freeze(), messages, hops };
         }
-        shelf.parcels.back()
+        self.used = true;
+        Some(&self.last)
     }
 
-    /// Gives back the free parcels that have not been needed since the last call.
+    fn block_with_room(&mut self, len: usize) -> Option<&mut BytesMut> {
+        if self.blocks.back().is_none_or(|block| block.capacity() < len) {
+            let count = self.blocks.len();
+            let block = match self.blocks.iter_mut().position(|block| block.try_reclaim(BLOCK)) {
+                Some(free) => self.blocks.remove(free)?,
+                None if count < MAX_BLOCKS && self.lease.grow_to((count + 1) * BLOCK) => {
+                    BytesMut::with_capacity(BLOCK)
+                }
+                None => return None,
+            };
+            self.blocks.push_back(block);
+        }
+        self.blocks.back_mut()
+    }
+
+    /// Gives back the free blocks if no run has waited since the last call.
     pub fn trim(&mut self) {
-        for (at, shelf) in self.0.iter_mut().enumerate() {
-            let mut surplus = shelf.parcels.len().saturating_sub(std::mem::take(&mut shelf.filled));
-            shelf.parcels.retain(|parcel| {
-                let goes = surplus > 0 && Arc::strong_count(parcel) == 1;
-                surplus -= usize::from(goes);
-                !goes
-            });
-            shelf.lease.shrink_to(shelf.parcels.len() * (SMALLEST << at));
+        if !std::mem::take(&mut self.used) {
+            self.last = Parcel::default();
+            self.blocks.retain_mut(|block| !block.try_reclaim(BLOCK));
+            self.lease.shrink_to(self.blocks.len() * BLOCK);
         }
     }
 }

@@ -13,7 +13,7 @@ use crate::wire::{ByeCode, Frame, Framer, Kind};
 
 /// A link whose input we have not caught up with for this long sends more than we can relay.
 /// Its pongs and hits are stuck behind its requests, so those are shed until we have caught up.
-const OVERLOAD_AFTER: Duration = Duration::from_millis(500);
+const OVERLOAD_AFTER: Duration = Duration::from_millis(200);
 /// Even then one read in this many is relayed, which keeps the worker as busy as before.
 const RELAYED_READS: u32 = 8;
 
