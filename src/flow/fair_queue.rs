@@ -14,6 +14,8 @@ use crate::wire::Frames;
 const HOP_LANES: usize = 8;
 /// Choosing a turn looks at every flow, so their number is bounded.
 const MAX_FLOWS: usize = 1024;
+/// Behind this many bytes, a long queue's run is not worth copying if it can't be shared.
+const SWAMPED: usize = 1024 * 1024;
 /// While both wait, replies get this many bytes for each byte of requests.
 const REPLY_WEIGHT: usize = 3;
 /// Enough credit for the largest query to go at once between two hits.
@@ -64,6 +66,10 @@ impl Flow {
         self.by_hops.iter().position(|lane| !lane.is_empty())
     }
 
+    fn last_lane(&self) -> usize {
+        self.by_hops.iter().rposition(|lane| !lane.is_empty()).expect("a flow is never empty")
+    }
+
     fn refresh(&mut self, lanes: &Lanes) {
         self.next_len =
             self.first_lane().and_then(|lane| lanes.head(self.by_hops[lane])).map_or(0, |head| head.len);
@@ -86,6 +92,12 @@ struct Flows {
 impl Flows {
     fn position(&self, source: LinkId) -> Option<usize> {
         self.flows.iter().position(|flow| flow.source == source)
+    }
+
+    /// Any queue that `more` would make longer than the mean stands for the longest. Under overload
+    /// all are about equal, and looking for the very longest would cost more than relaying.
+    fn is_long(&self, at: usize, more: usize) -> bool {
+        (self.flows[at].bytes + more) * self.flows.len() >= self.bytes
     }
 
     /// Returns false if there is no room. `at` is the position of the source's flow, once it has one.
@@ -183,12 +195,22 @@ impl FairQueue {
         self.lanes.clear()
     }
 
-    /// Adds a whole run of requests in one step, if there is room without shedding.
-    pub(super) fn push_parcel(&mut self, now: Tick, source: LinkId, parcel: &Parcel) -> bool {
+    /// Takes or sheds a whole run of requests in one step, and returns how many were shed. `None`
+    /// means that they must be weighed one by one.
+    pub(super) fn push_parcel(&mut self, now: Tick, source: LinkId, parcel: &Parcel) -> Option<usize> {
         self.used = true;
-        let flows = &mut self.by_class[Class::Request as usize];
+        let (flows, lane) = (&mut self.by_class[Class::Request as usize], lane_for(parcel.hops));
         let mut at = flows.position(source);
-        flows.push(&mut self.lanes, now, (source, &mut at), lane_for(parcel.hops), Item::Parcel(parcel))
+        if !parcel.bytes.is_empty()
+            && flows.push(&mut self.lanes, now, (source, &mut at), lane, Item::Parcel(parcel))
+        {
+            return Some(0);
+        }
+        let swamped = flows.bytes >= SWAMPED
+            && at.is_some_and(|at| {
+                flows.is_long(at, flows.bytes / flows.flows.len() / 2) && lane >= flows.flows[at].last_lane()
+            });
+        swamped.then_some(parcel.messages)
     }
 
     /// Adds messages from one source, and returns how many were shed, of these or to make room.
@@ -225,18 +247,11 @@ impl FairQueue {
             .map(|of| self.by_class[of as usize].bytes + if of == class { len } else { 0 });
         let over = if REPLY_WEIGHT * requests > replies { Class::Request } else { Class::Reply };
         let flows = &mut self.by_class[over as usize];
-        // Any queue that would be longer than the mean stands for the longest. Under overload all
-        // are about equal, and looking for the very longest would cost more than relaying.
-        let is_long = |&at: &usize| (flows.flows[at].bytes + len) * flows.flows.len() >= flows.bytes;
-        let own_queue = joins.filter(|_| over == class).filter(is_long);
+        let own_queue = joins.filter(|&at| over == class && flows.is_long(at, len));
         let longest =
             || (0..flows.flows.len()).max_by_key(|&at| (flows.flows[at].is_own(), flows.flows[at].bytes));
         let Some(victim) = own_queue.or_else(longest) else { return false };
-        let last = flows.flows[victim]
-            .by_hops
-            .iter()
-            .rposition(|lane| !lane.is_empty())
-            .expect("a flow is never empty");
+        let last = flows.flows[victim].last_lane();
         if own_queue.is_some() && lane >= last {
             return false;
         }

@@ -213,7 +213,7 @@ mod tests {
                     Header::new(Guid::from_random(rng.u128(..)), Kind::QUERY, 1)
                         .write(&mut message, &payload);
                     let run = message.repeat(3);
-                    match parcels.holding(&run).filter(|_| rng.bool()) {
+                    match parcels.holding(&run).filter(|parcel| !parcel.bytes.is_empty() && rng.bool()) {
                         Some(parcel) if lanes.push(lane, now, Item::Parcel(parcel)) => {
                             model.extend(vec![message; 3])
                         }

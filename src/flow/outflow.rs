@@ -123,10 +123,9 @@ impl Outflow {
     #[inline(never)]
     fn enqueue(&mut self, cx: &mut Context, class: Class, source: LinkId, run: &[u8]) {
         let parcel = if class == Class::Request { cx.parcels.holding(run) } else { None };
-        if !parcel.is_some_and(|parcel| self.queue.push_parcel(cx.now, source, parcel)) {
-            let shed = self.queue.push(cx.now, class, source, run);
-            self.count_shed(cx, DropReason::QueueFull, shed);
-        }
+        let shed = parcel.and_then(|parcel| self.queue.push_parcel(cx.now, source, parcel));
+        let shed = shed.unwrap_or_else(|| self.queue.push(cx.now, class, source, run));
+        self.count_shed(cx, DropReason::QueueFull, shed);
         self.drain(cx);
     }
 

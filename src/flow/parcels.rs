@@ -41,16 +41,18 @@ impl Parcels {
     }
 
     /// A parcel that holds `run`, which is the last one again if it can be. `None` if the run does
-    /// not suit one or there is no room, and then each link copies it.
+    /// not suit one. Its bytes are empty if there is no room for them.
     pub fn holding(&mut self, run: &[u8]) -> Option<&Parcel> {
         if self.last.bytes != run {
             self.last = Parcel::default();
             let hops = Frames(run).next().filter(|_| RUN_SIZES.contains(&run.len()))?.header().hops;
-            let block = self.block_with_room(run.len())?;
             let messages =
                 Frames(run).try_fold(0, |count, frame| (frame.header().hops == hops).then_some(count + 1))?;
-            block.extend_from_slice(run);
-            self.last = Parcel { bytes: block.split().freeze(), messages, hops };
+            let bytes = self.block_with_room(run.len()).map_or_else(Bytes::new, |block| {
+                block.extend_from_slice(run);
+                block.split().freeze()
+            });
+            self.last = Parcel { bytes, messages, hops };
         }
         self.used = true;
         Some(&self.last)

@@ -25,7 +25,7 @@ const READ_BUDGET: usize = 32 * 1024;
 /// A round of writes costs far more than a read, so a turn goes on reading for this long while
 /// more input is already there. It never waits for any.
 const GATHER: Duration = Duration::from_micros(500);
-/// A busy turn writes whenever it has read this much, while the rings are still in the cache.
+/// A busy turn writes whenever it has relayed this much, while the rings are still in the cache.
 const FLUSH_AFTER: usize = 48 * 1024;
 /// What the kernel may hold unsent for a neighbour that answers no pings.
 const DEAF_UNSENT: u32 = 16 * 1024;
@@ -44,8 +44,6 @@ pub(super) struct Worker {
     /// Links with more to read, and links that wait for the throttle, each served in turn.
     ready: VecDeque<LinkId>,
     throttled: VecDeque<LinkId>,
-    /// Bytes read since the last round of writes.
-    unflushed: usize,
     buffer: Box<[u8]>,
 }
 
@@ -59,7 +57,6 @@ impl Worker {
             sockets: Sockets::default(),
             ready: VecDeque::new(),
             throttled: VecDeque::new(),
-            unflushed: 0,
             buffer: vec![0; READ_BUDGET].into(),
         }
     }
@@ -109,7 +106,7 @@ impl Worker {
     /// Reads once from each link that has input.
     fn read_ready(&mut self, mut now: Tick) {
         for _ in 0..self.ready.len() {
-            if self.unflushed >= FLUSH_AFTER {
+            if self.node.unwritten() >= FLUSH_AFTER {
                 self.flush(now);
                 now = self.hub.now();
             } else if self.node.largest_outbox() > BATCH_CAPACITY / 8 {
@@ -119,7 +116,7 @@ impl Worker {
                 break;
             }
             let link = self.ready.pop_front().expect("counted");
-            self.unflushed += self.read(now, link);
+            self.read(now, link);
         }
     }
 
@@ -189,42 +186,33 @@ impl Worker {
         }
     }
 
-    /// Returns about how many bytes of messages that brought.
-    fn read(&mut self, now: Tick, link: LinkId) -> usize {
-        let Some(socket) = self.sockets.get(link) else { return 0 };
+    fn read(&mut self, now: Tick, link: LinkId) {
+        let Some(socket) = self.sockets.get(link) else { return };
         let input = match self.node.has_backlog(link) {
             true => Ok(Input::Bytes { len: 0, more: true }),
             false => socket.read(&mut self.buffer),
         };
-        let (len, more) = match input {
+        socket.ready = match input {
             Ok(Input::Bytes { len, more }) => {
                 self.node.handle_bytes(now, link, &self.buffer[..len]);
-                (len, more || self.node.has_backlog(link))
+                more || self.node.has_backlog(link)
             }
-            Ok(Input::Nothing) => (0, false),
+            Ok(Input::Nothing) => false,
             Ok(Input::End) => {
                 // A peer that has only shut its sending side still gets what we owe it.
                 self.write(now, link);
-                self.fail(now, link, "it hung up");
-                return 0;
+                return self.fail(now, link, "it hung up");
             }
-            Err(error) => {
-                self.fail(now, link, error);
-                return 0;
-            }
+            Err(error) => return self.fail(now, link, error),
         };
-        self.node.handle_read_end(now, link, more);
-        socket.ready = more;
-        if !more {
-            return len;
+        self.node.handle_read_end(now, link, socket.ready);
+        if socket.ready {
+            self.ready.push_back(link);
         }
-        self.ready.push_back(link);
-        READ_BUDGET
     }
 
     /// Does all that the node has asked for.
     fn flush(&mut self, now: Tick) {
-        self.unflushed = 0;
         // First, so that the other workers write while we do.
         self.deliver_batches();
         for _ in 0..self.throttled.len() {

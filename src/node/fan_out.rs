@@ -155,6 +155,7 @@ impl Node {
         if !self.run.posted && self.shared.setup.workers > 1 {
             self.post_run(source);
         }
+        self.writable.fanned_out += self.run.plain.len();
         self.send_run_to_peers(source);
         if !self.leaves.is_empty() {
             self.send_run_to_leaves(source);

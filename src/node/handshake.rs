@@ -320,7 +320,9 @@ impl Node {
         }
         if role != Role::Leaf {
             self.peers.push(id);
-            self.ledger.open(id);
+            if shared.config.dcma.is_some() {
+                self.ledger.open(id);
+            }
             listens.into_iter().for_each(|addr| self.learn_host(addr, opening));
         }
         if terms.has("Vendor-Message") {

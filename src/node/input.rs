@@ -4,26 +4,19 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::{Handled, Node};
-use crate::flow::{DropReason, Inflater, Traffic};
+use crate::flow::{DropReason, Inflater, Lag, Traffic};
 use crate::link_id::LinkId;
 use crate::overlay::Role;
 use crate::route::Pressure;
 use crate::tick::Tick;
 use crate::wire::{ByeCode, Frame, Framer, Kind};
 
-/// A link whose input we have not caught up with for this long sends more than we can relay.
-/// Its pongs and hits are stuck behind its requests, so those are shed until we have caught up.
-const OVERLOAD_AFTER: Duration = Duration::from_millis(200);
-/// Even then one read in this many is relayed, which keeps the worker as busy as before.
-const RELAYED_READS: u32 = 8;
-
 /// The receiving side of a link.
 #[derive(Debug)]
 pub(super) struct Inflow {
     framer: Framer,
     inflater: Option<Box<Inflater>>,
-    behind_since: Option<Tick>,
-    overloaded_reads: u32,
+    pub lag: Lag,
     pub pressure: Pressure,
     pub heard_at: Tick,
     pub received: Traffic,
@@ -37,8 +30,7 @@ impl Inflow {
         Inflow {
             framer: Framer::default(),
             inflater: None,
-            behind_since: None,
-            overloaded_reads: 0,
+            lag: Lag::default(),
             pressure: Pressure::default(),
             heard_at: now,
             received: Traffic::default(),
@@ -59,11 +51,6 @@ impl Inflow {
 
     pub fn is_deflated(&self) -> bool {
         self.inflater.is_some()
-    }
-
-    #[inline]
-    pub fn is_shedding(&self) -> bool {
-        !self.overloaded_reads.is_multiple_of(RELAYED_READS)
     }
 
     pub fn trim(&mut self) {
@@ -115,20 +102,17 @@ impl Node {
     /// Tells the node after a read whether the link had more to give.
     pub fn handle_read_end(&mut self, now: Tick, id: LinkId, more: bool) {
         if let Some(link) = self.links.open_mut(id) {
-            let inflow = &mut link.inflow;
-            inflow.behind_since = more.then(|| inflow.behind_since.unwrap_or(now));
-            let lag = inflow.behind_since.map_or(Duration::ZERO, |since| now - since);
-            inflow.overloaded_reads =
-                if lag > OVERLOAD_AFTER { inflow.overloaded_reads.wrapping_add(1) } else { 0 };
-            link.outflow.set_lag(lag);
+            link.inflow.lag.on_read_end(now, more);
+            link.outflow.set_lag(link.inflow.lag.get(now));
         }
     }
 
     fn on_plain_bytes(&mut self, id: LinkId, bytes: &[u8]) {
         let Some(link) = self.links.open_mut(id) else { return };
         let mut framer = std::mem::take(&mut link.inflow.framer);
+        link.inflow.lag.on_input(self.cx.now, bytes.len());
         // The route table is far larger than the cache, so all the misses of one read are started together.
-        if !link.inflow.is_shedding() {
+        if !link.inflow.lag.is_shedding() {
             for header in framer
                 .peek(bytes)
                 .map(Frame::header)

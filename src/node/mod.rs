@@ -37,6 +37,7 @@ pub use self::batch::{BATCH_CAPACITY, Lane};
 pub use self::config::{Config, Mode, ORIGIN_TTL, Repair};
 pub use self::handshake::{HANDSHAKE_TIMEOUT, MAX_HANDSHAKES};
 pub use self::link::{MAX_LINKS, Opening};
+pub use self::queries::SPEED_KBPS;
 pub use self::searches::Style;
 pub use self::shared::{Overlay, Setup, Shared};
 pub use self::snapshot::{LinkSnapshot, NodeSnapshot, SharedSnapshot, Tallies};

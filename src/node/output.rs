@@ -12,14 +12,18 @@ use crate::wire::{ByeCode, Guid, Header, Kind};
 
 /// The links that have bytes to write, each once.
 #[derive(Debug, Default)]
-pub(super) struct Writable(VecDeque<LinkId>);
+pub(super) struct Writable {
+    links: VecDeque<LinkId>,
+    /// Bytes of queries relayed since the driver last came for them.
+    pub fanned_out: usize,
+}
 
 impl Writable {
     #[inline]
     pub fn note(&mut self, link: &mut Link) {
         if !link.listed && link.outflow.has_output() {
             link.listed = true;
-            self.0.push_back(link.id);
+            self.links.push_back(link.id);
         }
     }
 }
@@ -28,13 +32,19 @@ impl Node {
     /// The next link that has been given something to write. If the socket does not take it all,
     /// coming back is up to the driver.
     pub fn poll_writable(&mut self) -> Option<LinkId> {
-        while let Some(id) = self.writable.0.pop_front() {
+        self.writable.fanned_out = 0;
+        while let Some(id) = self.writable.links.pop_front() {
             if let Some(link) = self.links.get_mut(id) {
                 link.listed = false;
                 return Some(id);
             }
         }
         None
+    }
+
+    /// About how much has gathered in each peer's ring since [`Node::poll_writable`].
+    pub fn unwritten(&self) -> usize {
+        self.writable.fanned_out
     }
 
     /// What to write next, in two parts. The first is empty only if both are.

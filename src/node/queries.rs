@@ -17,7 +17,7 @@ const MAX_RESULTS: usize = 50;
 /// The way back can be longer than the hops of the copy that reached us.
 const LEAST_HIT_TTL: u8 = 7;
 /// We don't measure our upload speed, so hits claim an ordinary one.
-const SPEED_KBPS: u32 = 1000;
+pub const SPEED_KBPS: u32 = 1000;
 
 pub(super) fn parse_query(payload: &[u8]) -> Result<Query<'_>, DropReason> {
     if payload.len() > MAX_QUERY { Err(DropReason::Oversized) } else { Ok(Query::parse(payload)?) }
@@ -35,7 +35,7 @@ impl Node {
     pub(super) fn on_query(&mut self, from: LinkId, frame: Frame<'_>) -> Handled {
         let (now, header) = (self.cx.now, self.trimmed(frame.header())?);
         let link = self.links.get_mut(from).ok_or(DropReason::LinkGone)?;
-        if link.inflow.is_shedding() {
+        if link.inflow.lag.is_shedding() {
             return Err(DropReason::Overload);
         }
         let (payload, path) = match &mut link.bonchi {

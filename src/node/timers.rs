@@ -79,6 +79,7 @@ impl Node {
 
     fn tend_flow(&mut self, id: LinkId) {
         let Some(link) = self.links.open_mut(id) else { return };
+        link.outflow.set_lag(link.inflow.lag.get(self.cx.now));
         if link.outflow.on_tick(&mut self.cx) {
             self.events.push_back(Event::Deaf(id));
         }

@@ -6,11 +6,9 @@ use std::sync::Arc;
 use super::Error;
 use crate::catalog::Catalog;
 use crate::net::{Handoff, Relay};
+use crate::node::SPEED_KBPS;
 use crate::share::{Network, Share, ShareError};
 use crate::wire::{Push, Responder};
-
-/// We don't measure our upload speed, so a listing claims an ordinary one.
-const SPEED_KBPS: u32 = 1000;
 
 pub fn take(share: &Share, handoff: Handoff) {
     match handoff {
