@@ -1,4 +1,10 @@
-//! A Gnutella servent.
+//! A Gnutella servent: a relay that also shares, searches and downloads.
+//!
+//! - [`Servent`] starts one from [`Settings`].
+//! - [`client`] searches, downloads and browses.
+//! - [`wire`] reads and writes the protocol's messages.
+//!
+//! The hidden modules are public only for the tools, tests and benchmarks, and promise nothing.
 
 pub mod client;
 pub mod servent;
