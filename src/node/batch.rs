@@ -53,7 +53,7 @@ pub(super) enum Envelope<'a> {
         source: LinkId,
         message: &'a [u8],
     },
-    /// A query's better copy, for the BONCHI links that its worse one was withheld from.
+    /// A query's better copy, for the BONCHI links.
     BetterCopy {
         guid: Guid,
         better: QueryCopy,

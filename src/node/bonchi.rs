@@ -19,8 +19,6 @@ use crate::wire::{Guid, Header, Kind};
 /// Stop messages that we send on one link, and that we take from it.
 const STOPS_OUT: Allowance = Allowance { per_second: 100.0, burst: 200.0 };
 const STOPS_IN: Allowance = Allowance { per_second: 200.0, burst: 400.0 };
-/// A copy that arrives with this much TTL ends within two hops.
-const RUNNING_OUT: u8 = 3;
 
 /// BONCHI's state for one link.
 #[derive(Debug)]
@@ -184,8 +182,8 @@ impl Node {
         });
     }
 
-    /// Rules count on the best path being followed, so it goes wherever the worse one did not, or
-    /// will soon run out.
+    /// Rules count on the best path being followed, so it goes on even where the worse one went: a
+    /// rule further on may withhold that one, and not this.
     pub(super) fn deliver_better_copy(
         &mut self,
         guid: Guid,
@@ -195,14 +193,12 @@ impl Node {
     ) {
         self.flush_run();
         let (now, us, keywords) = (self.cx.now, self.shared.node_id(), keywords_of(payload, &mut self.words));
-        let (new, old) = (Leaving::new(guid, better, us), Leaving::new(guid, worse, us));
+        let new = Leaving::new(guid, better, us);
         let improves_upstream = better.hops.saturating_add(2) <= worse.hops;
-        let goes_further = worse.ttl <= RUNNING_OUT && better.ttl > worse.ttl;
         self.for_each_peer(|node, id| {
             let Some(link) = node.links.get_mut(id) else { return };
-            let upstream = link.bonchi.as_ref().is_some_and(|bonchi| bonchi.is_on(&old.path));
+            let upstream = link.bonchi.as_ref().is_some_and(|bonchi| bonchi.is_on(&worse.path));
             if (improves_upstream || !upstream)
-                && (goes_further || !old.goes_on(link, now, &keywords))
                 && new.goes_on(link, now, &keywords)
                 && let Some(header) = new.header
             {
