@@ -7,6 +7,8 @@ use rustix::process::Signal;
 use crate::support::{Message, Peer, Script, Servent, eventually};
 
 const SIZE: usize = 7;
+/// On a busy machine the first copy may pass through every member, and must not run out there.
+const TTL: u8 = 12;
 
 /// A servent, and a leaf that shows which queries it gets.
 struct Member {
@@ -34,7 +36,8 @@ impl Ring {
             let peers: Vec<_> = earlier.map(|other| members[other].servent.addr.to_string()).collect();
             let flags: Vec<_> =
                 peers.iter().flat_map(|peer| ["--peer", peer]).chain(flags.iter().copied()).collect();
-            let servent = Servent::with_workers(1 + at % 3, &flags);
+            let ttl = TTL.to_string();
+            let servent = Servent::with_workers(1 + at % 3, &[&flags[..], &["--max-ttl", &ttl]].concat());
             members.push(Member { leaf: Script::leaf().call(servent.addr).sharing(&["harbour"]), servent });
         }
         members.iter().for_each(|member| drop(member.servent.wait_links(5)));
@@ -46,7 +49,7 @@ impl Ring {
         let total = || self.members.iter().map(|member| member.queries("messages_in")).sum::<u64>();
         let before = total();
         for _ in 0..count {
-            let query = Message::query("harbour", 7);
+            let query = Message::query("harbour", TTL);
             self.asker.send(&query);
             for member in &self.members {
                 member.leaf.wait_for("the query", |message| message.guid == query.guid);
