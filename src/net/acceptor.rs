@@ -12,6 +12,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::hub::{Hub, canonical};
 use super::inbox::Command;
+use super::sockets::wait;
 use crate::bucket::{Allowance, Bucket};
 use crate::node::Opening;
 
@@ -78,10 +79,7 @@ impl Acceptor {
         let mut events = Events::with_capacity(16);
         let mut timeout = None;
         while !self.hub.is_stopping() {
-            match self.poll.poll(&mut events, timeout) {
-                Err(error) if error.kind() != ErrorKind::Interrupted => panic!("epoll failed: {error}"),
-                _ => {}
-            }
+            wait(&mut self.poll, &mut events, timeout);
             timeout = match self.accept_round() {
                 Ok(true) => Some(Duration::ZERO),
                 Ok(false) => None,

@@ -1,11 +1,19 @@
 //! One worker's sockets, and what epoll has told us of each.
 
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::time::Duration;
 
 use mio::net::TcpStream;
-use mio::{Interest, Registry, Token};
+use mio::{Events, Interest, Poll, Registry, Token};
 
 use crate::link_id::LinkId;
+
+/// A signal only ends the wait early. Any other failure means that the poll itself is broken.
+pub(super) fn wait(poll: &mut Poll, events: &mut Events, timeout: Option<Duration>) {
+    if let Err(error) = poll.poll(events, timeout) {
+        assert_eq!(error.kind(), ErrorKind::Interrupted, "epoll failed: {error}");
+    }
+}
 
 pub(super) struct Socket {
     pub link: LinkId,

@@ -1,7 +1,7 @@
 //! One event loop, which alone owns its connections.
 
 use std::collections::VecDeque;
-use std::io::{self, ErrorKind};
+use std::io;
 use std::net::Shutdown;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -12,7 +12,7 @@ use socket2::SockRef;
 
 use super::hub::Hub;
 use super::inbox::Command;
-use super::sockets::{Input, Sockets};
+use super::sockets::{Input, Sockets, wait};
 use super::{Handoff, RawHit, WorkerSnapshot, calls};
 use crate::link_id::LinkId;
 use crate::node::{BATCH_CAPACITY, Event, Lane, Node, Opening};
@@ -75,7 +75,8 @@ impl Worker {
     }
 
     fn turn(&mut self, events: &mut Events) {
-        self.wait(events, self.timeout());
+        let timeout = self.timeout();
+        wait(&mut self.poll, events, Some(timeout));
         let start = self.hub.now();
         let mut now = start;
         loop {
@@ -87,20 +88,13 @@ impl Worker {
             if now - start >= GATHER || self.is_held_back() {
                 break;
             }
-            self.wait(events, Duration::ZERO);
+            wait(&mut self.poll, events, Some(Duration::ZERO));
             if events.is_empty() && self.ready.is_empty() {
                 break;
             }
         }
         self.flush(now);
         self.node.handle_turn_end(self.hub.now() - start);
-    }
-
-    fn wait(&mut self, events: &mut Events, timeout: Duration) {
-        match self.poll.poll(events, Some(timeout)) {
-            Err(error) if error.kind() != ErrorKind::Interrupted => panic!("epoll failed: {error}"),
-            _ => {}
-        }
     }
 
     /// Reads once from each link that has input.
@@ -117,6 +111,8 @@ impl Worker {
             }
             let link = self.ready.pop_front().expect("counted");
             self.read(now, link);
+            // A link that turned out to be HTTP must leave before any more of it is read.
+            self.act_on_events();
         }
     }
 

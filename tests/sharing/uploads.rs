@@ -93,6 +93,19 @@ fn one_connection_serves_whole_files_ranges_and_heads() {
 }
 
 #[test]
+fn no_request_is_lost_while_a_worker_hands_the_connection_over() {
+    let shared = folder(&[("a", b"a")]);
+    let servent = sharing(&shared, 1, &[]);
+    // More than a worker reads at once, so the rest is waiting when it learns that this is HTTP.
+    let request = format!("GET /get/1/a HTTP/1.1\r\nX-Filler: {}\r\n\r\n", "x".repeat(4000));
+    for _ in 0..20 {
+        let mut http = Http::to(servent.addr);
+        http.send(&request.repeat(10));
+        (0..10).for_each(|_| assert_eq!(http.answer().body, b"a"));
+    }
+}
+
+#[test]
 fn a_path_in_a_request_finds_nothing() {
     let shared = folder(&[("a.txt", b"shared"), (".secret", b"hidden")]);
     let servent = sharing(&shared, 1, &[]);
