@@ -88,6 +88,8 @@ pub const KEYS: &[Key] = &[
         |s| one(&mut s.dcma_config.max_sole_share, 0.0..=1.0)),
     key("dcma-min-novelty", "no link goes unless this share of requests came only once",
         |s| one(&mut s.dcma_config.min_novelty, 0.0..=1.0)),
+    key("dcma-min-duplicates", "no link goes unless this share of copies were duplicates",
+        |s| one(&mut s.dcma_config.min_duplicates, 0.0..=1.0)),
     key("dcma-min-requests", "distinct requests that a round needs",
         |s| one(&mut s.dcma_config.min_requests, 0..=1_000_000_000)),
     key("dcma-min-period", "the shortest round",

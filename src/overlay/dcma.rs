@@ -31,6 +31,9 @@ pub struct DcmaConfig {
     /// If fewer than this share of the received requests came by one link only, we already hear
     /// the whole network, and a replacement would bring the same duplicates.
     pub min_novelty: f64,
+    /// If fewer than this share of the received copies were duplicates, our links are already as
+    /// good as random ones.
+    pub min_duplicates: f64,
     /// Fewer distinct requests than this prove nothing.
     pub min_requests: u64,
     pub min_period: Duration,
@@ -47,6 +50,7 @@ impl Default for DcmaConfig {
             min_threshold: 0.2,
             max_sole_share: 0.10,
             min_novelty: 0.08,
+            min_duplicates: 0.25,
             min_requests: 100,
             min_period: Duration::from_secs(60),
             max_period: Duration::from_secs(3600),
@@ -83,6 +87,7 @@ pub enum Guard {
     Protected,
     SoleCarrier,
     NothingNew,
+    FewDuplicates,
     NoReplacement,
 }
 
@@ -128,6 +133,7 @@ impl fmt::Display for Decision {
             Some(Guard::Protected) => "kept, as it is protected",
             Some(Guard::SoleCarrier) => "kept, as it alone carries too much",
             Some(Guard::NothingNew) => "kept, as a replacement would bring nothing new",
+            Some(Guard::FewDuplicates) => "kept, as there are few duplicates in all",
             Some(Guard::NoReplacement) => "kept, as there is no host to replace it",
             None => "kept",
         };
@@ -242,10 +248,14 @@ impl Dcma {
             copies: self.tallies.iter().map(|(_, tally)| self.weigh(tally.own, tally.received())).sum(),
         };
         let novel: u64 = self.tallies.iter().map(|(_, tally)| tally.received_alone()).sum();
-        let futile = if has_replacement {
-            ((novel as f64) < self.config.min_novelty * received as f64).then_some(Guard::NothingNew)
-        } else {
+        let later: u64 = self.tallies.iter().map(|(_, tally)| tally.later).sum();
+        let futile = if !has_replacement {
             Some(Guard::NoReplacement)
+        } else if (novel as f64) < self.config.min_novelty * received as f64 {
+            Some(Guard::NothingNew)
+        } else {
+            ((later as f64) < self.config.min_duplicates * (received + later) as f64)
+                .then_some(Guard::FewDuplicates)
         };
         self.rounds += 1;
         let mut decision = Decision {
