@@ -233,6 +233,7 @@ impl Node {
     fn send_run_to_leaves(&mut self, source: LinkId) {
         let Node { run, links, leaves, cx, writable, words, .. } = self;
         run.need_keywords(words);
+        run.keywords.iter().for_each(|keywords| leaves.prefetch(keywords));
         for (entry, keywords) in
             run.entries.iter().zip(&run.keywords).filter(|(entry, _)| entry.audience != Audience::Peers)
         {

@@ -96,6 +96,12 @@ impl Paths {
         Paths(Striped::new(capacity, PATH_LIFETIME, secret))
     }
 
+    /// Has the place of this GUID loaded while the messages before it are handled.
+    #[inline]
+    pub fn prefetch(&self, guid: Guid) {
+        self.0.prefetch(self.0.key(&guid.0, 0));
+    }
+
     /// Keeps `copy` if it is the best so far, and returns the best before it.
     pub fn offer(&self, now: Tick, us: NodeId, guid: Guid, copy: &QueryCopy) -> Option<Rival> {
         let stored = Stored::from(copy);

@@ -34,11 +34,8 @@ impl Keywords {
     }
 
     pub fn match_table(&self, table: &Table) -> bool {
-        self.matches(|word| table.contains(word))
-    }
-
-    pub(super) fn matches(&self, present: impl Fn(WordHash) -> bool) -> bool {
-        let misses = self.words.iter().filter(|&&word| !present(word)).count();
-        (!self.words.is_empty() && misses <= self.misses_allowed()) || self.urn.is_some_and(present)
+        let misses = self.words.iter().filter(|&&word| !table.contains(word)).count();
+        (!self.words.is_empty() && misses <= self.misses_allowed())
+            || self.urn.is_some_and(|urn| table.contains(urn))
     }
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::hints;
 use super::keywords::{Keywords, MAX_WORDS};
 use crate::link_id::LinkId;
 use crate::wire::qrp::{Table, WordHash};
@@ -10,11 +11,14 @@ use crate::wire::qrp::{Table, WordHash};
 pub const LEAF_TABLE_BITS: u8 = 16;
 /// The index is coarser, to cost a leaf 4 KiB. Its candidates are checked against their own tables.
 const INDEX_BITS: u8 = 15;
-const ROW_WORDS: usize = 4;
+const ROWS: usize = 1 << INDEX_BITS;
+const ROW_WORDS: usize = 8;
 const GROUP: usize = 64 * ROW_WORDS;
 
-/// A bit for each leaf of a group.
-type Row = [u64; ROW_WORDS];
+/// A bit for each leaf of a group, in one cache line.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(align(64))]
+struct Row([u64; ROW_WORDS]);
 
 /// A leaf's place in the index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,7 +27,8 @@ pub struct Column(usize);
 /// The tables of one worker's leaves, turned sideways: from slot to a bitmap of leaves.
 #[derive(Debug, Default)]
 pub struct LeafIndex {
-    groups: Vec<Box<[Row]>>,
+    /// [`ROWS`] for each group.
+    rows: Vec<Row>,
     columns: Vec<Option<(LinkId, Arc<Table>)>>,
     free: Vec<Column>,
     /// For each slot of the union, how many leaves set it.
@@ -47,9 +52,8 @@ impl LeafIndex {
             self.columns.push(None);
             Column(self.columns.len() - 1)
         });
-        if column.0 / GROUP == self.groups.len() {
-            self.groups.push(vec![Row::default(); 1 << INDEX_BITS].into());
-            self.holders.resize(1 << LEAF_TABLE_BITS, 0);
+        if column.0 / GROUP * ROWS == self.rows.len() {
+            self.add_group();
         }
         for slot in resized(&table).set_slots() {
             self.holders[slot] += 1;
@@ -57,6 +61,16 @@ impl LeafIndex {
         }
         self.columns[column.0] = Some((leaf, table));
         column
+    }
+
+    fn add_group(&mut self) {
+        let len = self.rows.len() + ROWS;
+        if len > self.rows.capacity() {
+            let old = std::mem::replace(&mut self.rows, hints::with_huge_pages(len.next_power_of_two()));
+            self.rows.extend(old);
+        }
+        self.rows.resize(len, Row::default());
+        self.holders.resize(1 << LEAF_TABLE_BITS, 0);
     }
 
     pub fn remove(&mut self, column: Column) {
@@ -69,7 +83,8 @@ impl LeafIndex {
     }
 
     fn word(&mut self, column: Column, slot: usize) -> &mut u64 {
-        &mut self.groups[column.0 / GROUP][slot >> (LEAF_TABLE_BITS - INDEX_BITS)][column.0 % GROUP / 64]
+        &mut self.rows[column.0 / GROUP * ROWS + (slot >> (LEAF_TABLE_BITS - INDEX_BITS))].0
+            [column.0 % GROUP / 64]
     }
 
     /// Everything that any leaf has.
@@ -81,11 +96,19 @@ impl LeafIndex {
         union
     }
 
-    pub fn for_each_match(&self, keywords: &Keywords, mut each: impl FnMut(LinkId)) {
-        if !self.may_match(keywords) {
-            return;
+    /// Has the rows loaded that usually rule every leaf out, while earlier queries are matched.
+    pub fn prefetch(&self, keywords: &Keywords) {
+        for rows in self.rows.chunks(ROWS) {
+            keywords
+                .words
+                .iter()
+                .take(keywords.misses_allowed() + 2)
+                .for_each(|word| hints::prefetch(&rows[word.slot(INDEX_BITS)]));
         }
-        for (rows, columns) in self.groups.iter().zip(self.columns.chunks(GROUP)) {
+    }
+
+    pub fn for_each_match(&self, keywords: &Keywords, mut each: impl FnMut(LinkId)) {
+        for (rows, columns) in self.rows.chunks(ROWS).zip(self.columns.chunks(GROUP)) {
             for (at, mut bits) in candidates(rows, keywords).into_iter().enumerate() {
                 while bits != 0 {
                     if let Some((leaf, table)) = &columns[at * 64 + bits.trailing_zeros() as usize]
@@ -98,16 +121,10 @@ impl LeafIndex {
             }
         }
     }
-
-    /// Whether all the leaves together have enough of the words.
-    fn may_match(&self, keywords: &Keywords) -> bool {
-        keywords
-            .matches(|word| self.holders.get(word.slot(LEAF_TABLE_BITS)).is_some_and(|&holders| holders > 0))
-    }
 }
 
-fn candidates(rows: &[Row], keywords: &Keywords) -> Row {
-    let by_urn = keywords.urn.map_or(Row::default(), |urn| rows[urn.slot(INDEX_BITS)]);
+fn candidates(rows: &[Row], keywords: &Keywords) -> [u64; ROW_WORDS] {
+    let by_urn = keywords.urn.map_or(Row::default(), |urn| rows[urn.slot(INDEX_BITS)]).0;
     if keywords.words.is_empty() {
         return by_urn;
     }
@@ -115,10 +132,13 @@ fn candidates(rows: &[Row], keywords: &Keywords) -> Row {
     let mut within = [[u64::MAX; ROW_WORDS]; MAX_WORDS / 3 + 1];
     let allowed = keywords.misses_allowed();
     for word in &keywords.words {
-        let row = rows[word.slot(INDEX_BITS)];
-        for n in (0..=allowed).rev() {
-            let one_to_spare = if n == 0 { Row::default() } else { within[n - 1] };
-            within[n] = std::array::from_fn(|i| within[n][i] & row[i] | one_to_spare[i]);
+        let (row, mut one_to_spare) = (rows[word.slot(INDEX_BITS)].0, [0; ROW_WORDS]);
+        for leaves in &mut within[..=allowed] {
+            let still = std::array::from_fn(|i| leaves[i] & row[i] | one_to_spare[i]);
+            one_to_spare = std::mem::replace(leaves, still);
+        }
+        if within[allowed].iter().fold(0, |any, leaves| any | leaves) == 0 {
+            break;
         }
     }
     std::array::from_fn(|i| within[allowed][i] | by_urn[i])
@@ -133,7 +153,7 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         let word = |rng: &mut fastrand::Rng| format!("word{}", rng.u8(..40));
         let (mut index, mut leaves) = (LeafIndex::default(), Vec::new());
-        for round in 0..1200 {
+        for round in 0..1800 {
             if rng.u8(..3) == 0 && !leaves.is_empty() {
                 let (_, _, column) = leaves.swap_remove(rng.usize(..leaves.len()));
                 index.remove(column);

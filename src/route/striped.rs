@@ -9,8 +9,6 @@ use super::hints;
 use crate::tick::Tick;
 
 const WAYS: usize = 8;
-/// The lock and all that a search or an eviction reads, and small values too.
-const HOT_LINES: usize = 3;
 const SAMPLED_BUCKETS: usize = 512;
 
 /// A keyed hash. Peers choose GUIDs, so without the key they could aim at one bucket.
@@ -95,7 +93,7 @@ impl<V: Copy + Default> Striped<V> {
 
     #[inline]
     pub fn prefetch(&self, key: Key) {
-        hints::prefetch(&self.stripes[key.place], HOT_LINES);
+        hints::prefetch(&self.stripes[key.place]);
     }
 
     #[inline]

@@ -20,6 +20,25 @@ pub const MIN_ROUTED_WORD: usize = 3;
 /// ```
 pub fn fold(text: &[u8], out: &mut String) {
     out.clear();
+    if text.is_ascii() {
+        fold_ascii(text, out)
+    } else {
+        fold_any(text, out)
+    }
+    out.pop();
+}
+
+/// Most queries are ASCII, and an ultrapeer folds every one.
+fn fold_ascii(text: &[u8], out: &mut String) {
+    let text = str::from_utf8(text).expect("ASCII is UTF-8");
+    for word in text.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()) {
+        out.push_str(word);
+        out.push(' ');
+    }
+    out.make_ascii_lowercase();
+}
+
+fn fold_any(text: &[u8], out: &mut String) {
     for chunk in text.utf8_chunks() {
         for c in chunk.valid().chars() {
             match c {
@@ -30,7 +49,6 @@ pub fn fold(text: &[u8], out: &mut String) {
         }
         end_word(out);
     }
-    out.pop();
 }
 
 fn push_folded(c: char, out: &mut String) {
@@ -86,4 +104,21 @@ fn end_word(out: &mut String) {
 pub fn with_prefixes(word: &str) -> impl Iterator<Item = &str> {
     let cuts = word.char_indices().rev().take(5).take_while(|&(at, _)| at >= 4);
     std::iter::once(word).chain(cuts.map(|(at, _)| &word[..at]))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_short_cut_for_ascii_folds_alike() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..10_000 {
+            let text: Vec<u8> = (0..rng.u8(..20)).map(|_| rng.u8(..128)).collect();
+            let (mut short, mut long) = (String::new(), String::new());
+            fold_ascii(&text, &mut short);
+            fold_any(&text, &mut long);
+            assert_eq!(short, long);
+        }
+    }
 }
