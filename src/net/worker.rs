@@ -23,8 +23,13 @@ pub(super) const WAKER: Token = Token(usize::MAX);
 /// What one link may read in a turn, so that no peer starves the rest.
 const READ_BUDGET: usize = 32 * 1024;
 /// A round of writes costs far more than a read, so a turn goes on reading for this long while
-/// more input is already there. It never waits for any.
+/// more input is already there.
 const GATHER: Duration = Duration::from_micros(500);
+/// For `BUSY_FOR` after a round of writes to `BUSY_LINKS` or more, a worker that is woken naps first,
+/// so that one round serves more input. A quiet relay never does, nor one whose input is waiting.
+const NAP: Duration = Duration::from_micros(200);
+const BUSY_FOR: Duration = Duration::from_millis(2);
+const BUSY_LINKS: usize = 8;
 /// A busy turn writes whenever it has relayed this much, while the rings are still in the cache.
 const FLUSH_AFTER: usize = 48 * 1024;
 /// What the kernel may hold unsent for a neighbour that answers no pings.
@@ -45,6 +50,7 @@ pub(super) struct Worker {
     ready: VecDeque<LinkId>,
     throttled: VecDeque<LinkId>,
     buffer: Box<[u8]>,
+    busy_until: Tick,
 }
 
 impl Worker {
@@ -58,6 +64,7 @@ impl Worker {
             ready: VecDeque::new(),
             throttled: VecDeque::new(),
             buffer: vec![0; READ_BUDGET].into(),
+            busy_until: Tick::ZERO,
         }
     }
 
@@ -75,8 +82,7 @@ impl Worker {
     }
 
     fn turn(&mut self, events: &mut Events) {
-        let timeout = self.timeout();
-        wait(&mut self.poll, events, Some(timeout));
+        self.wait_for_input(events);
         let start = self.hub.now();
         let mut now = start;
         loop {
@@ -95,6 +101,18 @@ impl Worker {
         }
         self.flush(now);
         self.node.handle_turn_end(self.hub.now() - start);
+    }
+
+    fn wait_for_input(&mut self, events: &mut Events) {
+        let timeout = self.timeout();
+        let may_nap = !timeout.is_zero() && self.hub.now() < self.busy_until;
+        wait(&mut self.poll, events, Some(if may_nap { Duration::ZERO } else { timeout }));
+        if may_nap && events.is_empty() {
+            wait(&mut self.poll, events, Some(timeout));
+            if self.hub.now() < self.busy_until {
+                std::thread::sleep(NAP);
+            }
+        }
     }
 
     /// Reads once from each link that has input.
@@ -221,8 +239,13 @@ impl Worker {
                 self.write(now, link);
             }
         }
+        let mut written = 0;
         while let Some(link) = self.node.poll_writable() {
             self.write(now, link);
+            written += 1;
+        }
+        if written >= BUSY_LINKS {
+            self.busy_until = now + BUSY_FOR;
         }
         self.act_on_events();
         // A failed write can have news for the other workers.
