@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::burst::Held;
 use super::deflate::Packer;
 use super::parcels::Parcels;
 use super::{Budget, Counters};
@@ -16,6 +17,8 @@ pub struct Context {
     pub own_delay: Duration,
     pub counters: Counters,
     pub(super) parcels: Parcels,
+    pub(super) held: Held,
+    pub(super) waiting_links: usize,
     pub(super) packer: Packer,
     /// Messages that have left a queue and are about to enter a ring together.
     pub(super) staged: Vec<u8>,
@@ -28,6 +31,8 @@ impl Context {
             own_delay: Duration::ZERO,
             counters: Counters::default(),
             parcels: Parcels::new(budget),
+            held: Held::default(),
+            waiting_links: 0,
             packer: Packer::default(),
             staged: Vec::new(),
         }
@@ -36,5 +41,6 @@ impl Context {
     /// Gives back memory that has not been needed since the last call.
     pub fn trim(&mut self) {
         self.parcels.trim();
+        self.held.trim();
     }
 }

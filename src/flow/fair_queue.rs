@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::budget::Budget;
-use super::lanes::{Item, Lane, Lanes};
+use super::lanes::{Item, Lane, Lanes, PARCEL_SIZES};
 use super::parcels::Parcel;
 use crate::link_id::LinkId;
 use crate::tick::Tick;
@@ -189,17 +189,28 @@ impl FairQueue {
         self.by_class[0].bytes + self.by_class[1].bytes
     }
 
+    #[inline]
+    pub(super) fn has_requests(&self) -> bool {
+        self.by_class[Class::Request as usize].bytes > 0
+    }
+
     /// Drops everything, and returns how many messages that was.
     pub fn clear(&mut self) -> usize {
         self.by_class = Default::default();
         self.lanes.clear()
     }
 
+    /// Like [`FairQueue::push`], for requests that are also in `parcel`.
+    pub(super) fn push_shared(&mut self, now: Tick, source: LinkId, run: &[u8], parcel: &Parcel) -> usize {
+        let shed = PARCEL_SIZES.contains(&run.len()).then(|| self.push_parcel(now, source, parcel)).flatten();
+        shed.unwrap_or_else(|| self.push(now, Class::Request, source, run))
+    }
+
     /// Takes or sheds a whole run of requests in one step, and returns how many were shed. `None`
     /// means that they must be weighed one by one.
-    pub(super) fn push_parcel(&mut self, now: Tick, source: LinkId, parcel: &Parcel) -> Option<usize> {
+    fn push_parcel(&mut self, now: Tick, source: LinkId, parcel: &Parcel) -> Option<usize> {
         self.used = true;
-        let (flows, lane) = (&mut self.by_class[Class::Request as usize], lane_for(parcel.hops));
+        let (flows, lane) = (&mut self.by_class[Class::Request as usize], lane_for(parcel.hops?));
         let mut at = flows.position(source);
         if !parcel.bytes.is_empty()
             && flows.push(&mut self.lanes, now, (source, &mut at), lane, Item::Parcel(parcel))
@@ -284,10 +295,7 @@ impl FairQueue {
     pub fn pop(&mut self, turn: Turn, extra: usize, out: &mut Vec<u8>) {
         let flows = &mut self.by_class[turn.class as usize];
         let flow = &mut flows.flows[turn.flow];
-        let (lane, mut len) = (&mut flow.by_hops[turn.lane], 0);
-        while self.lanes.head(*lane).is_some_and(|next| len + next.len <= turn.len + extra) {
-            len += self.lanes.pop(lane, |piece| out.extend_from_slice(piece));
-        }
+        let len = self.lanes.pop_run(&mut flow.by_hops[turn.lane], turn.len + extra, out);
         flow.served += len as u64;
         flows.clock = flows.clock.max(flow.served);
         flows.account(&self.lanes, turn.flow, len);

@@ -4,9 +4,13 @@ use std::time::Duration;
 
 use crate::tick::Tick;
 
-/// A link that we have not caught up with for this long sends more than we can relay. Its pongs and
-/// hits are stuck behind its queries, so those are shed until we have caught up.
-const OVERLOAD_AFTER: Duration = Duration::from_millis(200);
+/// A link whose input waits this long sends more than we can relay. Its pongs and hits are stuck
+/// behind its queries, so those are shed.
+const OVERLOAD_AFTER: Duration = Duration::from_millis(250);
+/// That much is allowed for a hiccup. Within `WARY_FOR` of shedding, less is, so that hits arrive
+/// while the route table, which a flood turns over in a second or two, still knows their way.
+const RELAPSE_AFTER: Duration = Duration::from_millis(50);
+const WARY_FOR: Duration = Duration::from_millis(300);
 /// Even then one read in this many is relayed, which keeps the worker as busy as before.
 const RELAYED_READS: u32 = 8;
 /// A read smaller than this is not part of a flood.
@@ -20,29 +24,34 @@ pub struct Lag {
     last_read: Tick,
     last_was_short: bool,
     overloaded_reads: u32,
-    shedding: bool,
+    wary_until: Tick,
 }
 
 impl Lag {
     pub fn get(&self, now: Tick) -> Duration {
-        self.since.filter(|_| now - self.last_read < QUIET).map_or(Duration::ZERO, |since| now - since)
+        self.since.filter(|_| !self.is_quiet(now)).map_or(Duration::ZERO, |since| now - since)
     }
 
-    /// Decides whether the queries in these `len` bytes are shed.
-    pub fn on_input(&mut self, now: Tick, len: usize) {
-        let overloaded = len >= LARGE_READ && self.get(now) > OVERLOAD_AFTER;
-        self.overloaded_reads = self.overloaded_reads.wrapping_add(overloaded.into());
-        self.shedding = overloaded && !self.overloaded_reads.is_multiple_of(RELAYED_READS);
+    /// After a full read it is we who are slow to come back.
+    fn is_quiet(&self, now: Tick) -> bool {
+        self.last_was_short && now - self.last_read >= QUIET
     }
 
-    #[inline]
-    pub fn is_shedding(&self) -> bool {
-        self.shedding
+    /// Decides whether the queries in these `len` bytes are shed. A worker that is catching up has been
+    /// behind for longer than its input waits, which the `unanswered` time of the link's oldest ping bounds.
+    pub fn sheds(&mut self, now: Tick, len: usize, unanswered: Duration) -> bool {
+        let patience = if now < self.wary_until { RELAPSE_AFTER } else { OVERLOAD_AFTER };
+        if len < LARGE_READ || self.get(now).min(unanswered) <= patience {
+            return false;
+        }
+        self.wary_until = now + WARY_FOR;
+        self.overloaded_reads = self.overloaded_reads.wrapping_add(1);
+        !self.overloaded_reads.is_multiple_of(RELAYED_READS)
     }
 
     /// One short read proves nothing: the backlog may be in the sender's kernel, held up by ours.
     pub fn on_read_end(&mut self, now: Tick, more: bool) {
-        if now - self.last_read >= QUIET || (!more && self.last_was_short) {
+        if self.is_quiet(now) || (!more && self.last_was_short) {
             self.since = None;
         }
         if more {
@@ -60,9 +69,9 @@ mod tests {
     fn read(lag: &mut Lag, millis: std::ops::Range<u64>, len: usize, more: impl Fn(u64) -> bool) -> usize {
         let relayed = millis.filter(|&at| {
             let now = Tick::from_micros(at * 1000);
-            lag.on_input(now, len);
+            let shed = lag.sheds(now, len, Duration::MAX);
             lag.on_read_end(now, more(at));
-            !lag.is_shedding()
+            !shed
         });
         relayed.count()
     }
@@ -70,10 +79,21 @@ mod tests {
     #[test]
     fn only_a_lasting_backlog_is_shed() {
         let mut lag = Lag::default();
-        assert_eq!(read(&mut lag, 0..201, 32_768, |_| true), 201);
-        assert_eq!(read(&mut lag, 201..281, 32_768, |at| at % 3 != 0), 10);
-        assert_eq!(read(&mut lag, 281..283, 64, |_| false), 2);
-        assert_eq!(read(&mut lag, 283..483, 32_768, |_| true), 200);
-        assert_eq!(read(&mut lag, 700..800, 32_768, |_| true), 100);
+        assert_eq!(read(&mut lag, 0..251, 32_768, |_| true), 251);
+        assert_eq!(read(&mut lag, 251..331, 32_768, |at| at % 3 != 2), 10);
+        assert_eq!(read(&mut lag, 331..333, 64, |_| false), 2);
+        assert_eq!(read(&mut lag, 333..384, 32_768, |_| true), 51);
+        assert_eq!(read(&mut lag, 384..464, 32_768, |_| true), 10, "a relapse is shed sooner");
+        assert_eq!(read(&mut lag, 600..680, 32_768, |at| at < 679), 10, "a slow round is no pause");
+        assert_eq!(read(&mut lag, 1000..1250, 32_768, |_| true), 250);
+    }
+
+    #[test]
+    fn nothing_is_shed_while_pongs_get_through_in_time() {
+        let mut lag = Lag::default();
+        for now in (0..1000).map(|at| Tick::from_micros(at * 1000)) {
+            assert!(!lag.sheds(now, 32_768, OVERLOAD_AFTER));
+            lag.on_read_end(now, true);
+        }
     }
 }

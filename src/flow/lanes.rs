@@ -7,13 +7,15 @@ use bytes::Bytes;
 use super::budget::{Budget, Lease};
 use super::parcels::Parcel;
 use crate::tick::Tick;
-use crate::wire::Header;
+use crate::wire::{Frames, Header};
 
 /// With its other fields a cell is two cache lines.
 const CELL_DATA: usize = 80;
 const FEWEST_CELLS: usize = 16;
 /// The most that one link's waiting messages may take, and its cells too.
 const MAX_BYTES: usize = 8 * 1024 * 1024;
+/// A shorter run is no larger than a note of it, and a note can't describe a longer one.
+pub(super) const PARCEL_SIZES: std::ops::RangeInclusive<usize> = 128..=u16::MAX as usize;
 const NONE: u32 = u32::MAX;
 
 /// A message, a part of a larger one, or a note of a parcel of them.
@@ -174,6 +176,33 @@ impl Lanes {
         len
     }
 
+    /// Appends a lane's oldest messages to `out`, as many as fit in `most` bytes, and returns their length.
+    pub fn pop_run(&mut self, lane: &mut Lane, most: usize, out: &mut Vec<u8>) -> usize {
+        let mut len = 0;
+        while let Some(cell) = self.cells.get_mut(lane.head as usize) {
+            let (unread, room, start) = (cell.unread(), most - len, out.len());
+            if Header::len_of(unread) > room {
+                break;
+            }
+            // A parcel has long left the cache, and copying fetches it faster than framing would.
+            out.extend_from_slice(&unread[..unread.len().min(room)]);
+            let mut frames = Frames(&out[start..]);
+            let messages = frames.by_ref().count();
+            let span = out.len() - start - frames.0.len();
+            out.truncate(start + span);
+            if messages > 0 {
+                cell.start += span as u16;
+                if cell.start == cell.end {
+                    self.free_head(lane);
+                }
+                (self.messages, self.bytes, len) = (self.messages - messages, self.bytes - span, len + span);
+            } else {
+                len += self.pop(lane, |part| out.extend_from_slice(part));
+            }
+        }
+        len
+    }
+
     fn free_head(&mut self, lane: &mut Lane) {
         let cell = &mut self.cells[lane.head as usize];
         cell.parcel = None;
@@ -204,7 +233,7 @@ mod tests {
         for seed in 0..50 {
             let (mut rng, mut lanes) = (fastrand::Rng::with_seed(seed), Lanes::new(&Budget::new(64 << 10)));
             let mut parcels = Parcels::new(&Budget::new(8 << 20));
-            let mut queues = [(); 3].map(|()| (Lane::EMPTY, VecDeque::new()));
+            let mut queues = [(); 3].map(|()| (Lane::EMPTY, VecDeque::<Vec<u8>>::new()));
             for step in 0..1000 {
                 let (now, (lane, model)) = (Tick::from_micros(step * 500), &mut queues[rng.usize(..3)]);
                 if rng.u8(..5) < 3 {
@@ -213,13 +242,21 @@ mod tests {
                     Header::new(Guid::from_random(rng.u128(..)), Kind::QUERY, 1)
                         .write(&mut message, &payload);
                     let run = message.repeat(3);
-                    match parcels.holding(&run).filter(|parcel| !parcel.bytes.is_empty() && rng.bool()) {
+                    match Some(parcels.holding(&run)).filter(|parcel| !parcel.bytes.is_empty() && rng.bool())
+                    {
                         Some(parcel) if lanes.push(lane, now, Item::Parcel(parcel)) => {
                             model.extend(vec![message; 3])
                         }
                         None if lanes.push(lane, now, Item::Message(&message)) => model.push_back(message),
                         _ => {}
                     }
+                } else if rng.u8(..4) == 0 {
+                    let (most, mut popped, mut expected) = (rng.usize(..4000), Vec::new(), Vec::new());
+                    while let Some(next) = model.pop_front_if(|next| expected.len() + next.len() <= most) {
+                        expected.extend(next);
+                    }
+                    assert_eq!(lanes.pop_run(lane, most, &mut popped), expected.len(), "seed {seed}");
+                    assert_eq!(popped, expected, "seed {seed}");
                 } else if let Some(expected) = model.pop_front() {
                     let mut popped = Vec::new();
                     assert_eq!(

@@ -3,10 +3,13 @@
 //! ```text
 //!                  window open, nothing waiting
 //! messages ──┬───────────────────────────────────┬──▶ deflate ──▶ Ring ──▶ socket
+//!            ├──▶ Burst ──────▶ as pongs arrive ─┤
+//!            │      ▼ if the link is slow        │
 //!            └──▶ FairQueue ──▶ as pongs arrive ─┘
 //! ```
 
 mod budget;
+mod burst;
 mod context;
 mod counters;
 mod deflate;

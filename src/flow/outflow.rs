@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::burst::Burst;
 use super::deflate::{self, Packer, ZLIB_HEADER, packed_bound};
-use super::q_algorithm::{EPOCH, Load, QAlgorithm};
+use super::q_algorithm::{EPOCH, Epoch, QAlgorithm};
 use super::window::{Window, WindowMode};
 use super::{Budget, Class, Context, DropReason, FairQueue, FlowStatus, Ring, Traffic};
 use crate::link_id::LinkId;
@@ -25,6 +26,10 @@ const MAX_RING: usize = 128 * 1024;
 const SLOW_WINDOW: usize = 32 * 1024;
 /// The bytes that one source may send in a turn on a faster link.
 const LONG_TURN: usize = 4096;
+/// A request that has waited this long shows that the link is slow, and not just surprised.
+const BURST_LIMIT: Duration = Duration::from_millis(100);
+/// A burst leaves unsorted only while this many links wait. For fewer, sorting is cheap.
+const CROWD: usize = 8;
 /// How often memory that is not being used is given back.
 const TRIM_PERIOD: Duration = Duration::from_secs(5);
 
@@ -32,34 +37,19 @@ const TRIM_PERIOD: Duration = Duration::from_secs(5);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Overflow;
 
-/// What the link has carried since the Q-algorithm's last epoch.
-#[derive(Clone, Copy, Debug)]
-struct Epoch {
-    start: Tick,
-    /// When the last bytes before it were confirmed. A rate between confirmations is exact.
-    measured_from: Tick,
-    bytes: usize,
-    slowest_drain: f64,
-}
-
-impl Epoch {
-    fn new(start: Tick, measured_from: Tick) -> Epoch {
-        Epoch { start, measured_from, bytes: 0, slowest_drain: f64::INFINITY }
-    }
-}
-
 /// One link's ring, window, queues and Q-algorithm.
 #[derive(Debug)]
 pub struct Outflow {
     ring: Ring,
     deflate: bool,
-    /// Since when something has waited in `control` or `queue`.
+    /// Since when something has waited in `control`, `burst` or `queue`.
     waiting_since: Option<Tick>,
     window: Window,
     sent: Traffic,
     /// By how much pongs have outrun the socket.
     pongs_unwritten: usize,
     control: Ring,
+    burst: Burst,
     queue: FairQueue,
     shed: u64,
     q: QAlgorithm,
@@ -82,6 +72,7 @@ impl Outflow {
             sent: Traffic::default(),
             pongs_unwritten: 0,
             control: Ring::new(budget),
+            burst: Burst::default(),
             queue: FairQueue::new(budget),
             shed: 0,
             q: QAlgorithm::default(),
@@ -122,11 +113,49 @@ impl Outflow {
 
     #[inline(never)]
     fn enqueue(&mut self, cx: &mut Context, class: Class, source: LinkId, run: &[u8]) {
-        let parcel = if class == Class::Request { cx.parcels.holding(run) } else { None };
-        let shed = parcel.and_then(|parcel| self.queue.push_parcel(cx.now, source, parcel));
-        let shed = shed.unwrap_or_else(|| self.queue.push(cx.now, class, source, run));
+        let shed = if class == Class::Reply {
+            self.queue.push(cx.now, class, source, run)
+        } else if self.join_burst(cx, source, run) {
+            // A pong or a write will drain it, unless the window no longer waits for pongs.
+            if self.waiting_since.is_some() && !self.window.is_suspended() {
+                return;
+            }
+            0
+        } else {
+            self.sort_burst(cx);
+            self.queue.push_shared(cx.now, source, run, cx.parcels.holding(run))
+        };
         self.count_shed(cx, DropReason::QueueFull, shed);
         self.drain(cx);
+    }
+
+    #[inline]
+    fn join_burst(&mut self, cx: &mut Context, source: LinkId, run: &[u8]) -> bool {
+        !self.queue.has_requests()
+            && !self.burst_is_overdue(cx)
+            && self.burst.push(&mut cx.held, cx.now, source, cx.parcels.holding(run))
+    }
+
+    #[inline]
+    fn burst_is_overdue(&self, cx: &Context) -> bool {
+        self.burst.front(&cx.held).is_some_and(|(run, _)| cx.now > run.since + BURST_LIMIT + cx.own_delay)
+    }
+
+    /// Moves the burst to the fair queue: the link is slow, and it matters who goes first.
+    fn sort_burst(&mut self, cx: &mut Context) {
+        while let Some((run, rest)) = self.burst.front(&cx.held) {
+            let len = rest.len();
+            let shed = match len == run.parcel.bytes.len() {
+                true => self.queue.push_shared(run.since, run.source, rest, &run.parcel),
+                false => self.queue.push(run.since, Class::Request, run.source, rest),
+            };
+            self.count_shed(cx, DropReason::QueueFull, shed);
+            self.burst.consume(&mut cx.held, len);
+        }
+    }
+
+    fn waiting_bytes(&self) -> usize {
+        self.queue.bytes() + self.burst.bytes()
     }
 
     /// Sends link control: ahead of all that waits, in order, and never shed.
@@ -231,11 +260,17 @@ impl Outflow {
         }
         cx.staged = staged;
 
-        let waiting = !self.control.is_empty() || self.queue.bytes() > 0;
-        self.waiting_since = waiting.then(|| self.waiting_since.unwrap_or(cx.now));
+        let waiting = !self.control.is_empty() || self.waiting_bytes() > 0;
+        self.set_waiting(cx, waiting);
         if waiting && self.window.is_stuck(cx.now) {
             self.probe(cx);
         }
+    }
+
+    fn set_waiting(&mut self, cx: &mut Context, waiting: bool) {
+        cx.waiting_links =
+            cx.waiting_links + usize::from(waiting) - usize::from(self.waiting_since.is_some());
+        self.waiting_since = waiting.then(|| self.waiting_since.unwrap_or(cx.now));
     }
 
     fn stage_next(&mut self, cx: &mut Context, staged: &mut Vec<u8>) -> bool {
@@ -247,10 +282,22 @@ impl Outflow {
             }
             staged.extend_from_slice(&self.control.contiguous()[..len]);
             self.control.consume(len);
-        } else {
+        } else if !self.admits(start, HEADER_LEN) {
             // Asking first saves choosing a turn for a window that is shut to any message.
-            if !self.admits(start, HEADER_LEN) {
+            return false;
+        } else if cx.waiting_links >= CROWD
+            && self.queue.bytes() == 0
+            && let Some((_, rest)) = self.burst.front(&cx.held)
+        {
+            let len = if self.has_room(rest.len()) { rest.len() } else { Header::len_of(rest) };
+            if !self.admits(start, len) {
                 return false;
+            }
+            staged.extend_from_slice(&rest[..len]);
+            self.burst.consume(&mut cx.held, len);
+        } else {
+            if cx.waiting_links < CROWD {
+                self.sort_burst(cx);
             }
             let mut stale = 0;
             let turn = self.queue.turn(cx.now, &mut stale);
@@ -276,7 +323,7 @@ impl Outflow {
     /// Returns whether this pong answers one of our probes, and so must go no further.
     pub fn on_pong(&mut self, cx: &mut Context, guid: Guid) -> bool {
         let ours = self.window.is_probe(guid);
-        if ours && let Some(ack) = self.window.acknowledge(cx.now, guid, cx.own_delay, self.queue.bytes()) {
+        if ours && let Some(ack) = self.window.acknowledge(cx.now, guid, cx.own_delay, self.waiting_bytes()) {
             self.epoch.slowest_drain = self.epoch.slowest_drain.min(ack.drain_rate);
             self.confirm(cx.now, ack.bytes);
             self.drain(cx);
@@ -317,6 +364,9 @@ impl Outflow {
         let now = cx.now;
         let turned_deaf = self.window.end_probation(now);
         if self.waiting_since.is_some() {
+            if self.burst_is_overdue(cx) {
+                self.sort_burst(cx);
+            }
             let stale = self.queue.expire(now);
             self.count_shed(cx, DropReason::Stale, stale);
             self.drain(cx);
@@ -341,17 +391,9 @@ impl Outflow {
     }
 
     fn end_epoch(&mut self, now: Tick) {
-        let Epoch { start, measured_from, bytes, slowest_drain } = self.epoch;
-        let load = (bytes > 0).then(|| match self.waiting_since.filter(|&since| since <= start) {
-            Some(since) => {
-                let took = (self.confirmed_at - measured_from.max(since)).max(EPOCH / 2);
-                Load::Full { rate: bytes as f64 / took.as_secs_f64() }
-            }
-            None => Load::Spare { drain_rate: slowest_drain },
-        });
-        self.q.on_epoch(now, load);
+        self.q.on_epoch(now, self.epoch.load(self.waiting_since, self.confirmed_at));
         if self.waiting_since.is_none() {
-            self.window.relax(bytes, now - start);
+            self.window.relax(self.epoch.bytes, now - self.epoch.start);
         }
         self.epoch = Epoch::new(now, self.confirmed_at);
     }
@@ -366,16 +408,22 @@ impl Outflow {
         self.window.rtt()
     }
 
+    #[inline]
+    pub fn unanswered_for(&self, now: Tick) -> Duration {
+        self.window.unanswered_for(now)
+    }
+
     pub fn is_stalled(&self, now: Tick) -> bool {
         now - self.unstalled_at > STALL_LIMIT
     }
 
     /// Drops all that waits, because the link is closing.
     pub fn abandon(&mut self, cx: &mut Context) {
+        self.sort_burst(cx);
         let waiting = self.queue.clear() + Frames(self.control.contiguous()).count();
         self.count_shed(cx, DropReason::LinkGone, waiting);
         self.control.consume(self.control.len());
-        self.waiting_since = None;
+        self.set_waiting(cx, false);
     }
 
     pub fn status(&self, now: Tick) -> FlowStatus {
@@ -384,7 +432,7 @@ impl Outflow {
             in_flight: self.window.in_flight(),
             rtt: self.window.rtt(),
             acknowledges: !self.window.is_deaf(),
-            queued_bytes: self.queue.bytes() + self.control.len(),
+            queued_bytes: self.waiting_bytes() + self.control.len(),
             ring_bytes: self.ring.len(),
             congested: self.waiting_since.is_some_and(|since| now - since >= EPOCH),
             capacity: self.q.capacity(),

@@ -11,18 +11,25 @@ use bytes::{Bytes, BytesMut};
 use super::budget::{Budget, Lease};
 use crate::wire::Frames;
 
-/// A shorter run is no larger than a note of it, and a note can't describe a longer one.
-const RUN_SIZES: std::ops::RangeInclusive<usize> = 128..=u16::MAX as usize;
 /// Parcels are cut from blocks. A block is used again once none of its parcels waits anywhere.
 const BLOCK: usize = 1024 * 1024;
-const MAX_BLOCKS: usize = 8;
+const MAX_BLOCKS: usize = 32;
 
-/// Whole messages with one hop count.
-#[derive(Debug, Default)]
+/// A run of whole messages.
+#[derive(Clone, Debug, Default)]
 pub(super) struct Parcel {
+    /// Empty if there was no room for them.
     pub bytes: Bytes,
     pub messages: usize,
-    pub hops: u8,
+    /// Their hop count, if all have the same.
+    pub hops: Option<u8>,
+}
+
+impl Parcel {
+    #[inline]
+    pub fn is(&self, other: &Parcel) -> bool {
+        std::ptr::eq::<[u8]>(&*self.bytes, &*other.bytes)
+    }
 }
 
 /// One worker's parcels.
@@ -40,22 +47,25 @@ impl Parcels {
         Parcels { blocks: VecDeque::new(), last: Parcel::default(), lease: Lease::new(budget), used: false }
     }
 
-    /// A parcel that holds `run`, which is the last one again if it can be. `None` if the run does
-    /// not suit one. Its bytes are empty if there is no room for them.
-    pub fn holding(&mut self, run: &[u8]) -> Option<&Parcel> {
+    /// A parcel that holds `run`, which is the last one again if it can be.
+    #[inline]
+    pub fn holding(&mut self, run: &[u8]) -> &Parcel {
         if self.last.bytes != run {
-            self.last = Parcel::default();
-            let hops = Frames(run).next().filter(|_| RUN_SIZES.contains(&run.len()))?.header().hops;
-            let messages =
-                Frames(run).try_fold(0, |count, frame| (frame.header().hops == hops).then_some(count + 1))?;
-            let bytes = self.block_with_room(run.len()).map_or_else(Bytes::new, |block| {
-                block.extend_from_slice(run);
-                block.split().freeze()
-            });
-            self.last = Parcel { bytes, messages, hops };
+            self.wrap(run);
         }
         self.used = true;
-        Some(&self.last)
+        &self.last
+    }
+
+    fn wrap(&mut self, run: &[u8]) {
+        self.last = Parcel::default();
+        let mut all_hops = Frames(run).map(|frame| frame.header().hops);
+        let hops = all_hops.next().filter(|&first| all_hops.all(|hops| hops == first));
+        let bytes = self.block_with_room(run.len()).map_or_else(Bytes::new, |block| {
+            block.extend_from_slice(run);
+            block.split().freeze()
+        });
+        self.last = Parcel { bytes, messages: Frames(run).count(), hops };
     }
 
     fn block_with_room(&mut self, len: usize) -> Option<&mut BytesMut> {

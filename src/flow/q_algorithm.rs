@@ -36,6 +36,33 @@ pub(super) enum Load {
     Spare { drain_rate: f64 },
 }
 
+/// What the link has carried since the plan was last revised.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Epoch {
+    pub start: Tick,
+    /// When the last bytes before it were confirmed. A rate between confirmations is exact.
+    measured_from: Tick,
+    pub bytes: usize,
+    pub slowest_drain: f64,
+}
+
+impl Epoch {
+    pub fn new(start: Tick, measured_from: Tick) -> Epoch {
+        Epoch { start, measured_from, bytes: 0, slowest_drain: f64::INFINITY }
+    }
+
+    /// `None` if the link carried nothing.
+    pub fn load(&self, waiting_since: Option<Tick>, confirmed_at: Tick) -> Option<Load> {
+        (self.bytes > 0).then(|| match waiting_since.filter(|&since| since <= self.start) {
+            Some(since) => {
+                let took = (confirmed_at - self.measured_from.max(since)).max(EPOCH / 2);
+                Load::Full { rate: self.bytes as f64 / took.as_secs_f64() }
+            }
+            None => Load::Spare { drain_rate: self.slowest_drain },
+        })
+    }
+}
+
 #[derive(Debug, Default)]
 pub(super) struct QAlgorithm {
     requests: f64,

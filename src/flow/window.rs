@@ -128,6 +128,12 @@ impl Window {
         self.rtt
     }
 
+    /// How long the oldest probe has been out.
+    #[inline]
+    pub fn unanswered_for(&self, now: Tick) -> Duration {
+        self.probes.front().map_or(Duration::ZERO, |oldest| now - oldest.at)
+    }
+
     #[inline]
     pub fn is_deaf(&self) -> bool {
         self.standing == Standing::Deaf

@@ -4,12 +4,10 @@ use std::net::SocketAddr;
 
 use super::batch::Envelope;
 use super::fan_out::keywords_of;
-use super::link::Link;
 use super::{Handled, Node};
 use crate::bucket::{Allowance, Bucket};
 use crate::flow::{Class, DropReason};
 use crate::link_id::LinkId;
-use crate::route::Keywords;
 use crate::route::bonchi::{Endings, QueryCopy, Rules, find_stop};
 use crate::tick::Tick;
 use crate::wire::bonchi::{NodeId, PathStack};
@@ -96,30 +94,6 @@ impl BonchiLink {
     }
 }
 
-/// One copy of a query as it would leave us.
-struct Leaving {
-    from: LinkId,
-    header: Option<Header>,
-    path: PathStack,
-    endings: Endings,
-}
-
-impl Leaving {
-    fn new(guid: Guid, copy: &QueryCopy, us: NodeId) -> Leaving {
-        let mut path = copy.path.clone();
-        path.push(us);
-        let header = (copy.ttl > 1)
-            .then(|| Header { guid, kind: Kind::QUERY, ttl: copy.ttl, hops: copy.hops }.relayed());
-        Leaving { from: copy.from, header, endings: Endings::of(&path), path }
-    }
-
-    fn goes_on(&self, link: &mut Link, now: Tick, keywords: &Keywords) -> bool {
-        link.id != self.from
-            && self.header.is_some_and(|header| link.takes(header, || keywords))
-            && link.bonchi.as_mut().is_some_and(|bonchi| !bonchi.withholds(now, &self.path, || &self.endings))
-    }
-}
-
 impl Node {
     /// Compares a copy with the best before it and stops the worse path. Returns the one it beat.
     #[inline]
@@ -192,19 +166,26 @@ impl Node {
         worse: &QueryCopy,
     ) {
         self.flush_run();
-        let (now, us, keywords) = (self.cx.now, self.shared.node_id(), keywords_of(payload, &mut self.words));
-        let new = Leaving::new(guid, better, us);
+        if better.ttl <= 1 {
+            return;
+        }
+        let (now, keywords) = (self.cx.now, keywords_of(payload, &mut self.words));
+        let header = Header { guid, kind: Kind::QUERY, ttl: better.ttl, hops: better.hops }.relayed();
+        let mut path = better.path.clone();
+        path.push(self.shared.node_id());
+        let endings = Endings::of(&path);
         let improves_upstream = better.hops.saturating_add(2) <= worse.hops;
         self.for_each_peer(|node, id| {
-            let Some(link) = node.links.get_mut(id) else { return };
-            let upstream = link.bonchi.as_ref().is_some_and(|bonchi| bonchi.is_on(&worse.path));
-            if (improves_upstream || !upstream)
-                && new.goes_on(link, now, &keywords)
-                && let Some(header) = new.header
+            if let Some(link) = node.links.get_mut(id)
+                && id != better.from
+                && link.takes(header, || &keywords)
+                && let Some(bonchi) = &mut link.bonchi
+                && (improves_upstream || !bonchi.is_on(&worse.path))
+                && !bonchi.withholds(now, &path, || &endings)
             {
-                node.send(id, Class::Request, new.from, header, |out| {
+                node.send(id, Class::Request, better.from, header, |out| {
                     out.extend_from_slice(payload);
-                    new.path.write(out);
+                    path.write(out);
                 });
             }
         });

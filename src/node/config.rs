@@ -79,7 +79,7 @@ impl Default for Config {
             advertise: None,
             firewalled: false,
             memory: 128 << 20,
-            routes: 1 << 20,
+            routes: 1 << 21,
         }
     }
 }

@@ -80,7 +80,7 @@ impl Node {
 
     /// A query must find the files that were announced as shared before it came.
     #[inline]
-    fn take_up_catalog(&mut self) {
+    pub(super) fn take_up_catalog(&mut self) {
         let version = self.shared.content_version.load(Ordering::Acquire);
         if std::mem::replace(&mut self.catalog_version, version) != version {
             self.catalog = self.shared.content.lock().catalog.clone();
@@ -110,23 +110,44 @@ impl Node {
     fn on_plain_bytes(&mut self, id: LinkId, bytes: &[u8]) {
         let Some(link) = self.links.open_mut(id) else { return };
         let mut framer = std::mem::take(&mut link.inflow.framer);
-        link.inflow.lag.on_input(self.cx.now, bytes.len());
-        // The route table is far larger than the cache, so all the misses of one read are started together.
-        if !link.inflow.lag.is_shedding() {
-            for header in framer
-                .peek(bytes)
-                .map(Frame::header)
-                .filter(|header| matches!(header.kind, Kind::QUERY | Kind::HIT))
-            {
-                self.shared.routes.prefetch(header.guid);
-            }
-        }
-        let framed = framer.feed(bytes, |frame| self.on_frame(id, frame));
+        let unanswered = link.outflow.unanswered_for(self.cx.now);
+        let framed = if link.inflow.lag.sheds(self.cx.now, bytes.len(), unanswered) {
+            let mut shed = Traffic::default();
+            let framed = framer.feed(bytes, |frame| match frame.header().kind {
+                Kind::QUERY => shed += Traffic::of(1, frame.bytes().len()),
+                _ => self.on_frame(id, frame),
+            });
+            self.count_overload(id, shed);
+            framed
+        } else {
+            self.prefetch(framer.peek(bytes));
+            framer.feed(bytes, |frame| self.on_frame(id, frame))
+        };
         self.flush_run();
         if let Err(oversized) = framed {
             self.say_bye(id, ByeCode::OVERSIZED, &oversized.to_string());
         } else if let Some(link) = self.links.open_mut(id) {
             link.inflow.framer = framer;
+        }
+    }
+
+    fn count_overload(&mut self, from: LinkId, queries: Traffic) {
+        self.cx.counters.count_received(Kind::QUERY, queries);
+        self.cx.counters.count_dropped(DropReason::Overload, queries.messages as usize);
+        if let Some(link) = self.links.get_mut(from) {
+            link.inflow.received += queries;
+            link.inflow.dropped += queries.messages;
+        }
+    }
+
+    /// The tables are far larger than the cache, so all the misses of one read are started together.
+    fn prefetch<'a>(&self, frames: impl Iterator<Item = Frame<'a>>) {
+        let paths = self.shared.paths();
+        for header in
+            frames.map(Frame::header).filter(|header| matches!(header.kind, Kind::QUERY | Kind::HIT))
+        {
+            self.shared.routes.prefetch(header.guid);
+            paths.inspect(|paths| paths.prefetch(header.guid));
         }
     }
 

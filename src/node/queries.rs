@@ -35,9 +35,6 @@ impl Node {
     pub(super) fn on_query(&mut self, from: LinkId, frame: Frame<'_>) -> Handled {
         let (now, header) = (self.cx.now, self.trimmed(frame.header())?);
         let link = self.links.get_mut(from).ok_or(DropReason::LinkGone)?;
-        if link.inflow.lag.is_shedding() {
-            return Err(DropReason::Overload);
-        }
         let (payload, path) = match &mut link.bonchi {
             Some(bonchi) => bonchi.take_stack(now, frame.payload(), self.shared.node_id())?,
             None => (frame.payload(), PathStack::default()),

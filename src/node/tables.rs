@@ -99,7 +99,7 @@ impl Node {
         self.send_control(id, &messages);
     }
 
-    /// Takes up a new catalog, tells the other workers of our leaves, and patches our neighbours.
+    /// Tells the other workers of our leaves, and patches our neighbours.
     pub(super) fn update_tables(&mut self) {
         let now = self.cx.now;
         if std::mem::take(&mut self.tables.leaves_changed) {
@@ -109,7 +109,6 @@ impl Node {
         if self.shared.content_version.load(Ordering::Acquire) == self.tables.version {
             return;
         }
-        self.catalog = self.shared.content.lock().catalog.clone();
         if !self.peers.iter().any(|&id| self.takes_our_table(id)) {
             self.tables.sent = None;
             return;
@@ -142,12 +141,16 @@ impl Node {
     fn merged_table(&mut self) -> Table {
         self.tables.version = self.shared.content_version.load(Ordering::Acquire);
         let content = self.shared.content.lock();
-        self.catalog = content.catalog.clone();
         if !self.shared.config.is_ultrapeer() {
-            return self.catalog.table().clone();
+            return content.catalog.table().clone();
         }
         let mut merged = Table::new(LEAF_TABLE_BITS);
-        content.leaves.iter().flatten().chain([self.catalog.table()]).for_each(|table| merged.merge(table));
+        content
+            .leaves
+            .iter()
+            .flatten()
+            .chain([content.catalog.table()])
+            .for_each(|table| merged.merge(table));
         merged
     }
 }

@@ -60,6 +60,7 @@ impl Node {
             }
         }
         self.step_searches();
+        self.take_up_catalog();
         self.update_tables();
         if leads {
             self.dial();

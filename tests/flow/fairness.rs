@@ -159,3 +159,24 @@ fn rings_and_queues_stay_within_the_budget_and_give_it_back() {
     world.run(secs(15.0));
     assert!(used(&world) <= 11 * 1024, "{}", used(&world));
 }
+
+#[test]
+fn when_every_window_shuts_at_once_fast_links_lose_nothing_and_slow_ones_stay_fair() {
+    let mut world = World::new(harness::config());
+    let slow: Vec<_> = (0..10).map(|_| world.add(modem())).collect();
+    let fast: Vec<_> =
+        (0..10).map(|_| world.add(Habits { delay: secs(0.01), ..asking(1000, 64, &[1, 3]) })).collect();
+    // Within its eleventh of a modem.
+    let honest = world.add(asking(5, 64, &[3]));
+    world.run(secs(3.0));
+    world.stop_asking();
+
+    for (&asker, &hearer) in fast.iter().zip(&fast[1..]) {
+        assert_eq!(world[hearer].queries_from(asker).count(), world[asker].asked.len());
+    }
+    for modem in slow {
+        let delays: Vec<_> = world[modem].queries_from(honest).map(|seen| seen.delay()).collect();
+        assert_eq!(delays.len(), world[honest].asked.len());
+        assert!(delays.iter().all(|&delay| delay <= secs(0.5)), "{delays:?}");
+    }
+}

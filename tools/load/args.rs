@@ -83,6 +83,9 @@ pub struct Args {
     /// worker threads of our own relay (default 1)
     #[argh(option, default = "1")]
     pub workers: usize,
+    /// give our own relay half of its core, so that it reaches its limit before the generator does
+    #[argh(switch)]
+    pub half_core: bool,
     /// don't keep the generator and our own relay on different cores
     #[argh(switch)]
     pub no_pin: bool,
@@ -164,6 +167,7 @@ impl Args {
                 "a scenario has its own --rate and --duration",
             ),
             (self.pid.len() > self.target.len(), "each --pid needs a --target"),
+            (self.half_core && (self.no_pin || self.workers > 1), "--half-core needs one pinned worker"),
             (self.svg.is_some() && !self.compare, "--svg needs --compare"),
             (
                 !self.compare && self.target.len() + usize::from(self.blind) > 1,

@@ -29,21 +29,30 @@ pub struct Relay {
     pub name: String,
     pub addr: SocketAddr,
     pub process: Option<Process>,
-    child: Option<Child>,
+    children: Vec<Child>,
 }
 
 impl Drop for Relay {
     fn drop(&mut self) {
-        if let Some(child) = &mut self.child {
+        for child in &mut self.children {
             // Waiting closes its input, which tells it to end. If this fails it is gone already.
             let _ = child.wait();
         }
     }
 }
 
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+enum Job {
+    #[default]
+    Filbert,
+    Blind,
+    /// Takes its share of the relay's core, and does nothing with it.
+    Spin,
+}
+
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct Orders {
-    blind: bool,
+    job: Job,
     workers: usize,
     cores: Vec<usize>,
     links: usize,
@@ -51,9 +60,21 @@ struct Orders {
     peer: Option<SocketAddr>,
 }
 
+impl Orders {
+    fn spawn(&self) -> Result<Child> {
+        let mut command = Command::new(std::env::current_exe()?);
+        command
+            .args([CHILD_FLAG, &serde_json::to_string(self)?])
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped());
+        Ok(command.spawn().map_err(|error| format!("cannot start a relay's process: {error}"))?)
+    }
+}
+
 /// Starts relays, on other cores than the generator's.
 pub struct Bench {
     orders: Orders,
+    half_core: bool,
     file_limit: u64,
 }
 
@@ -68,7 +89,7 @@ impl Bench {
         }
         cores.truncate(args.workers);
         let orders = Orders { workers: args.workers, cores, ..Orders::default() };
-        Ok(Bench { orders, file_limit: process::raise_file_limit() })
+        Ok(Bench { orders, half_core: args.half_core, file_limit: process::raise_file_limit() })
     }
 
     /// A relay for `plan`. `window` and `peer` are settings for a Filbert of our own.
@@ -84,21 +105,21 @@ impl Bench {
             return Err(format!("{links} links need more than {limit} open files; raise `ulimit -Hn`").into());
         }
         if let Subject::Target { addr, process } = *subject {
-            return Ok(Relay { name: addr.to_string(), addr, process, child: None });
+            return Ok(Relay { name: addr.to_string(), addr, process, children: Vec::new() });
         }
-        let blind = *subject == Subject::Blind;
-        let name = if blind { "blind" } else { "filbert" };
-        let orders = Orders { blind, links, window, peer, ..self.orders.clone() };
-        let mut child = Command::new(std::env::current_exe()?)
-            .args([CHILD_FLAG, &serde_json::to_string(&orders)?])
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .spawn()
-            .map_err(|error| format!("cannot start the {name} relay: {error}"))?;
+        let (job, name) =
+            if *subject == Subject::Blind { (Job::Blind, "blind") } else { (Job::Filbert, "filbert") };
+        let orders = Orders { job, links, window, peer, ..self.orders.clone() };
+        let mut child = orders.spawn()?;
         let mut line = String::new();
         BufReader::new(child.stdout.take().expect("its output is piped")).read_line(&mut line)?;
         let addr = line.trim().parse().map_err(|_| format!("the {name} relay did not start"))?;
-        Ok(Relay { name: name.to_owned(), addr, process: Some(Process(child.id())), child: Some(child) })
+        let mut relay =
+            Relay { name: name.to_owned(), addr, process: Some(Process(child.id())), children: vec![child] };
+        if self.half_core {
+            relay.children.push(Orders { job: Job::Spin, ..orders }.spawn()?);
+        }
+        Ok(relay)
     }
 }
 
@@ -109,7 +130,11 @@ pub fn serve(orders: &str) -> Result<()> {
     process::pin(&orders.cores)?;
     std::thread::spawn(|| std::process::exit(io::copy(&mut io::stdin(), &mut io::sink()).map_or(2, |_| 0)));
     let loopback = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
-    if orders.blind {
+    if orders.job == Job::Spin {
+        loop {
+            std::hint::black_box(());
+        }
+    } else if orders.job == Job::Blind {
         let listener = TcpListener::bind(loopback)?;
         println!("{}", listener.local_addr()?);
         return Ok(blind::serve(listener)?);
