@@ -13,6 +13,7 @@ use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use filbert::flow::{Budget, Class, FairQueue, Ring};
 use filbert::link_id::LinkId;
 use filbert::node::{BATCH_CAPACITY, Config, Lane, Node};
+use filbert::overlay::dcma::DcmaConfig;
 use filbert::route::{Keywords, LeafIndex, Pressure, Request, RouteTable};
 use filbert::tick::Tick;
 use filbert::wire::qrp::{Table, WordHash};
@@ -118,7 +119,9 @@ fn qrp(criterion: &mut Criterion) {
         group.bench_function(format!("two words, {leaves} leaves 1% full"), |b| {
             b.iter(|| {
                 words::fold(texts.next().unwrap().as_bytes(), &mut folded);
-                index.for_each_match(&Keywords::new(&folded, None), |leaf| _ = black_box(leaf));
+                let keywords = Keywords::new(&folded, None);
+                index.prefetch(&keywords);
+                index.for_each_match(&keywords, |leaf| _ = black_box(leaf));
             });
         });
     }
@@ -135,8 +138,8 @@ struct Busy {
 impl Busy {
     const NOW: Tick = Tick::from_micros(2_000_000);
 
-    fn workers(workers: usize, links: usize) -> Vec<Busy> {
-        let nodes = harness::nodes(Config { max_peers: 1000, ..harness::config() }, workers, 1);
+    fn workers(config: Config, workers: usize, links: usize) -> Vec<Busy> {
+        let nodes = harness::nodes(Config { max_peers: 1000, ..config }, workers, 1);
         let start = |(worker, mut node): (u64, Node)| {
             let links =
                 (0..links / workers).map(|_| harness::connect(&mut node, Tick::ZERO, ULTRAPEER)).collect();
@@ -158,6 +161,11 @@ impl Busy {
         }
     }
 
+    fn turn(&mut self, copies: usize) {
+        self.read(copies);
+        self.write();
+    }
+
     fn write(&mut self) {
         while let Some(link) = self.node.poll_writable() {
             while let [first @ [_, ..], second] = self.node.output(link) {
@@ -173,21 +181,41 @@ fn node(criterion: &mut Criterion) {
     for (name, links, copies) in
         [("32 links", 32, 1), ("320 links", 320, 1), ("32 links, each query with 3 duplicates", 32, 4)]
     {
-        let mut busy = Busy::workers(1, links).remove(0);
+        let mut busy = Busy::workers(harness::config(), 1, links).remove(0);
         group.bench_function(name, |b| {
-            b.iter(|| {
-                busy.read(copies);
-                busy.write();
-            });
+            b.iter(|| busy.turn(copies));
         });
+    }
+}
+
+/// What DCMA's counts add to a node's time. That is less than the drift between two of criterion's
+/// measurements, so the nodes take short turns instead, and are built anew in case memory favours one.
+fn dcma(_: &mut Criterion) {
+    for copies in [1, 4] {
+        let mut ratios = Vec::new();
+        for _ in 0..20 {
+            let configs =
+                [Some(DcmaConfig::default()), None].map(|dcma| Config { dcma, ..harness::config() });
+            let mut nodes = configs.map(|config| Busy::workers(config, 1, 32).remove(0));
+            for _ in 0..200 {
+                let [with, without] = nodes.each_mut().map(|busy| {
+                    let start = Instant::now();
+                    (0..100).for_each(|_| busy.turn(copies));
+                    start.elapsed()
+                });
+                ratios.push(with.div_duration_f64(without));
+            }
+        }
+        ratios.sort_by(f64::total_cmp);
+        println!("DCMA on over off, {copies} copies of each query: {:.3}", ratios[ratios.len() / 2]);
     }
 }
 
 /// Two workers with 16 links each. Both read 8 runs a turn and swap batches.
 fn hand_over(criterion: &mut Criterion) {
     const RUNS: u64 = 8;
-    let mut workers = Busy::workers(2, 32);
-    let channels = [(); 2].map(|()| crossbeam_channel::bounded::<BytesMut>(2));
+    let mut workers = Busy::workers(harness::config(), 2, 32);
+    let channels = [(); 2].map(|()| crossbeam_channel::bounded::<BytesMut>(8));
     let send = |at: usize, busy: &mut Busy, spare: BytesMut| {
         (0..RUNS).for_each(|_| busy.read(1));
         channels[1 - at].0.send(std::mem::replace(busy.node.outbox(1 - at, Lane::Requests), spare)).unwrap();
@@ -216,10 +244,13 @@ fn hand_over(criterion: &mut Criterion) {
             std::thread::scope(|scope| {
                 for (at, busy) in workers.iter_mut().enumerate() {
                     scope.spawn(move || {
-                        (0..turns).fold(spare(), |spare, _| {
+                        // One batch ahead, since real workers don't wait for each other either.
+                        send(at, busy, spare());
+                        (1..turns).fold(spare(), |spare, _| {
                             send(at, busy, spare);
                             receive(at, busy)
-                        })
+                        });
+                        receive(at, busy)
                     });
                 }
             });
@@ -231,6 +262,6 @@ fn hand_over(criterion: &mut Criterion) {
 criterion_group! {
     name = benches;
     config = Criterion::default().warm_up_time(Duration::from_secs(1)).measurement_time(Duration::from_secs(2));
-    targets = codec, route_table, ring_and_queue, qrp, node, hand_over
+    targets = codec, route_table, ring_and_queue, qrp, node, dcma, hand_over
 }
 criterion_main!(benches);

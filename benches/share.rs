@@ -8,7 +8,7 @@ pub mod support;
 
 use std::fs::{self, File};
 use std::hint::black_box;
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
@@ -20,13 +20,15 @@ use filbert::wire::{FileRecord, Kind, Sha1Urn, words};
 use hdrhistogram::Histogram;
 use sha1::{Digest, Sha1};
 use support::{Message, Script, Servent};
+use tempfile::TempDir;
 
 const MIB: usize = 1 << 20;
 const VOCABULARY: usize = 100_000;
 const QUERIES: usize = 50_000;
 const RESULTS_PER_QUERY: usize = 100;
 const DOWNLOAD_MIB: usize = 1024;
-const RELAYED_QUERIES: u32 = 3000;
+const ROUNDS: usize = 9;
+const RELAYED_QUERIES: u32 = 500;
 const RELAY_INTERVAL: Duration = Duration::from_millis(1);
 
 fn main() {
@@ -50,7 +52,12 @@ fn main() {
             peak - idle,
         );
     }
-    transfers();
+
+    let shared = large_file();
+    let servent = sharing(shared.path());
+    servent.wait_log("sharing 1 file");
+    transfers(&servent);
+    latency(&servent, &shared);
 }
 
 /// Names of three to eight words, whose frequencies follow Zipf's law, and an extension.
@@ -109,78 +116,125 @@ fn sharing_memory_mib(names: &[String]) -> (f64, f64) {
     (memory_mib(&servent, "VmRSS:"), memory_mib(&servent, "VmHWM:"))
 }
 
-fn transfers() {
-    let (shared, out) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+fn random_block() -> Vec<u8> {
     let mut block = vec![0; MIB];
     fastrand::fill(&mut block);
-    let disk = rate(|| {
-        let mut file = File::create(shared.path().join("large")).unwrap();
-        (0..DOWNLOAD_MIB).for_each(|_| file.write_all(&block).unwrap());
-        file.sync_all().unwrap();
-    });
-    let hashing =
-        rate(|| _ = black_box((0..DOWNLOAD_MIB).fold(Sha1::new(), |sha1, _| sha1.chain_update(&block))));
+    block
+}
 
-    let servent = sharing(shared.path());
-    servent.wait_log("sharing 1 file");
+fn large_file() -> TempDir {
+    let (folder, block) = (tempfile::tempdir().unwrap(), random_block());
+    let mut file = File::create(folder.path().join("large")).unwrap();
+    (0..DOWNLOAD_MIB).for_each(|_| file.write_all(&block).unwrap());
+    file.sync_all().unwrap();
+    folder
+}
+
+fn transfers(servent: &Servent) {
+    let (out, block) = (tempfile::tempdir().unwrap(), random_block());
     let magnet =
         client::browse(&servent.addr.to_string()).unwrap().next().unwrap().unwrap().magnet().unwrap();
     let mut options = DownloadOptions::default();
     options.out = out.path().into();
-    let upload = rate(|| take_upload(&servent));
-    let download = rate(|| _ = client::download(&magnet, &options, |_| {}).unwrap());
-    println!("\n{DOWNLOAD_MIB} MiB, in MiB/s");
-    for (what, rate) in [
-        ("SHA-1 alone", hashing),
-        ("write and sync alone", disk),
-        ("upload alone", upload),
-        ("download", download),
-    ] {
-        println!("{what:>20} {rate:>6.0}");
+    let hash = || _ = black_box((0..DOWNLOAD_MIB).fold(Sha1::new(), |sha1, _| sha1.chain_update(&block)));
+    let save = |fill: &dyn Fn(&mut File)| {
+        let mut file = File::create(out.path().join("copy")).unwrap();
+        fill(&mut file);
+        file.sync_all().unwrap();
+    };
+    let ways: [(&str, &dyn Fn()); 5] = [
+        ("SHA-1 alone", &hash),
+        ("upload alone", &|| take_upload(servent, &mut io::sink())),
+        ("write and sync alone", &|| {
+            save(&|file| (0..DOWNLOAD_MIB).for_each(|_| file.write_all(&block).unwrap()))
+        }),
+        ("socket to disk, unchecked", &|| save(&|file| take_upload(servent, file))),
+        ("download", &|| _ = client::download(&magnet, &options, |_| {}).unwrap()),
+    ];
+    let mut rates = ways.map(|_| Vec::new());
+    let mut order: Vec<_> = (0..ways.len()).collect();
+    for round in 0..ROUNDS {
+        // What a file costs to write depends on what was freed before it.
+        fastrand::Rng::with_seed(round as u64).shuffle(&mut order);
+        for &at in &order {
+            rates[at].push(rate(ways[at].1));
+            fs::read_dir(out.path()).unwrap().for_each(|file| fs::remove_file(file.unwrap().path()).unwrap());
+        }
     }
+    println!("\n{DOWNLOAD_MIB} MiB in MiB/s, {ROUNDS} times in turns: least, median, most");
+    for ((what, _), mut rates) in ways.into_iter().zip(rates) {
+        rates.sort_by(f64::total_cmp);
+        println!("{what:>26} {:>6.0} {:>6.0} {:>6.0}", rates[0], rates[ROUNDS / 2], rates[ROUNDS - 1]);
+    }
+}
 
-    println!("\nrelaying {RELAYED_QUERIES} queries, one every {RELAY_INTERVAL:?}: median, 99%");
-    print_latency("idle", &servent);
+fn latency(servent: &Servent, shared: &TempDir) {
+    // The same upload from another process shows what any busy machine costs.
+    let other = sharing(shared.path());
+    other.wait_log("sharing 1 file");
+    let mut times = [(); 4].map(|()| histogram());
+    let [idle, uploading, beside_upload, hashing] = &mut times;
+    for _ in 0..ROUNDS {
+        time_relaying(servent, idle);
+        during_uploads(servent, || time_relaying(servent, uploading));
+        during_uploads(&other, || time_relaying(servent, beside_upload));
+    }
+    drop(other);
+    File::create(shared.path().join("endless")).unwrap().set_len(1 << 40).unwrap();
+    servent.wait_log("TiB) to go");
+    (0..ROUNDS).for_each(|_| time_relaying(servent, hashing));
+
+    println!(
+        "\nrelaying a query every {RELAY_INTERVAL:?}, {ROUNDS} times {RELAYED_QUERIES}: median, 90%, 99%"
+    );
+    for (during, times) in ["idle", "uploading", "another process uploading", "hashing"].iter().zip(times) {
+        let [median, most, high] = [0.5, 0.9, 0.99].map(|at| quantile(&times, at) / 1e3);
+        println!("{during:>26} {median:>6.0} {most:>6.0} {high:>6.0} µs");
+    }
+}
+
+fn during_uploads(from: &Servent, work: impl FnOnce()) {
     let done = AtomicBool::new(false);
     thread::scope(|scope| {
         scope.spawn(|| {
             // This stands for another machine, so it must not take the servent's processor.
             rustix::process::nice(19).unwrap();
             while !done.load(Ordering::Relaxed) {
-                take_upload(&servent);
+                take_upload(from, &mut io::sink());
             }
         });
-        print_latency("uploading", &servent);
+        work();
         done.store(true, Ordering::Relaxed);
     });
-    File::create(shared.path().join("endless")).unwrap().set_len(1 << 40).unwrap();
-    servent.wait_log("TiB) to go");
-    print_latency("hashing", &servent);
 }
 
-/// Reads the servent's first file and throws it away.
-fn take_upload(servent: &Servent) {
+/// Copies the servent's first file, and the answer's head with it.
+fn take_upload(servent: &Servent, out: &mut impl Write) {
     let mut stream = support::connect(servent.addr);
     stream.write_all(b"GET /get/1/large HTTP/1.0\r\n\r\n").unwrap();
     let mut buffer = vec![0; MIB];
-    let lens = std::iter::from_fn(|| Some(stream.read(&mut buffer).unwrap()).filter(|&len| len > 0));
-    assert!(lens.sum::<usize>() > DOWNLOAD_MIB * MIB);
+    let mut total = 0;
+    while let len @ 1.. = stream.read(&mut buffer).unwrap() {
+        out.write_all(&buffer[..len]).unwrap();
+        total += len;
+        thread::yield_now();
+    }
+    assert!(total > DOWNLOAD_MIB * MIB);
 }
 
 /// From one neighbour's write to another's read.
-fn print_latency(during: &str, servent: &Servent) {
+fn time_relaying(servent: &Servent, times: &mut Histogram<u64>) {
     let [from, to] = [(); 2].map(|()| Script::plain().call(servent.addr));
     to.sync();
-    let (mut times, start) = (histogram(), Instant::now());
+    let start = Instant::now();
     for number in 0..RELAYED_QUERIES {
         let query = Message::query(&format!("query {number}"), 3);
         thread::sleep((start + RELAY_INTERVAL * number).saturating_duration_since(Instant::now()));
         let sent = Instant::now();
         from.send(&query);
         to.next(Kind::QUERY);
-        times += sent.elapsed().as_nanos() as u64;
+        *times += sent.elapsed().as_nanos() as u64;
     }
-    println!("{during:>20} {:>6.0} {:>6.0} µs", quantile(&times, 0.5) / 1e3, quantile(&times, 0.99) / 1e3);
 }
 
 fn sharing(folder: &Path) -> Servent {

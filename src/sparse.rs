@@ -7,13 +7,17 @@ use std::os::unix::fs::FileExt;
 use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
 
-/// Fills `buffer` from `offset`. A hole is not read, since that would fill the page cache with zeros.
-/// What lies past the file's end may pass for a hole.
+/// Fills `buffer` from `offset`. A long hole is not read, since that would fill the page cache with
+/// zeros. What lies past the file's end may pass for a hole.
+///
+/// Asking for holes waits for the file's writers, so it is done only if `buffer`, which is usually
+/// the chunk before, ends in zeros.
 pub fn read_at(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-    let is_hole = match seek(file, SeekFrom::Data(offset)) {
-        Ok(data) => data >= offset + buffer.len() as u64,
-        Err(error) => error == Errno::NXIO,
-    };
+    let is_hole = buffer.iter().rev().take(64).all(|&byte| byte == 0)
+        && match seek(file, SeekFrom::Data(offset)) {
+            Ok(data) => data >= offset + buffer.len() as u64,
+            Err(error) => error == Errno::NXIO,
+        };
     if !is_hole {
         return file.read_exact_at(buffer, offset);
     }
@@ -34,9 +38,10 @@ mod tests {
         for (offset, expected) in
             [(0, [0, 0]), (MARK_AT - 1, [0, 7]), (MARK_AT, [7, 0]), (2 * MARK_AT - 2, [0, 0])]
         {
-            let mut buffer = [1; 2];
-            read_at(&file, &mut buffer, offset).unwrap();
-            assert_eq!(buffer, expected, "at {offset}");
+            for mut buffer in [[0; 2], [1; 2]] {
+                read_at(&file, &mut buffer, offset).unwrap();
+                assert_eq!(buffer, expected, "at {offset}");
+            }
         }
     }
 }

@@ -157,6 +157,8 @@ impl Exchange<'_, '_> {
             let chunk = &mut buffer[..CHUNK.min(range.end - offset) as usize];
             content.read_at(chunk, offset).map_err(io::Error::other)?;
             self.connection.send_content(chunk)?;
+            // However nice we are, a worker that has woken may have to wait for the end of our time slice.
+            std::thread::yield_now();
         }
         Ok(())
     }

@@ -22,6 +22,8 @@ use crate::wire::Sha1Urn;
 const SOURCES_AT_ONCE: usize = 8;
 const TICK: Duration = Duration::from_millis(100);
 const HASH_CHUNK: u64 = 256 * 1024;
+/// Sources hold the lock while they write, so we come back for it seldom.
+const HASH_AT_ONCE: u64 = 8 << 20;
 /// How often the sources may talk us into another size.
 const RESIZES: u32 = 3;
 
@@ -61,10 +63,7 @@ impl<'a> Coordinator<'a> {
             let settled = state.plan.as_ref().map_or(0, Plan::settled_bytes);
             if self.hashed < settled {
                 drop(state);
-                let chunk = &mut buffer[..HASH_CHUNK.min(settled - self.hashed) as usize];
-                swarm.partial.read(chunk, self.hashed)?;
-                self.sha1.update(&chunk);
-                self.hashed += chunk.len() as u64;
+                self.hash_up_to(settled.min(self.hashed + HASH_AT_ONCE), &mut buffer)?;
             } else if state.plan.as_ref().is_some_and(Plan::is_complete) {
                 self.hashed = 0;
                 if Sha1Urn(self.sha1.finalize_reset().into()) == swarm.urn {
@@ -79,6 +78,16 @@ impl<'a> Coordinator<'a> {
                 return Ok(Outcome::NoSourceLeft);
             }
         }
+    }
+
+    fn hash_up_to(&mut self, end: u64, buffer: &mut [u8]) -> io::Result<()> {
+        while self.hashed < end {
+            let chunk = &mut buffer[..HASH_CHUNK.min(end - self.hashed) as usize];
+            self.swarm.partial.read(chunk, self.hashed)?;
+            self.sha1.update(&chunk);
+            self.hashed += chunk.len() as u64;
+        }
+        Ok(())
     }
 
     fn start_sources(&self, state: &mut State) -> io::Result<()> {

@@ -17,7 +17,7 @@ use crate::wire::Sha1Urn;
 const MAX_SOURCES: usize = 128;
 const _: () = assert!(MAX_SOURCES <= SourceId::EARLIER.0 as usize);
 /// The hashing thread is woken once for this many pieces.
-const WAKE_EVERY: usize = 16;
+const WAKE_EVERY: usize = 64;
 const SYNC_EVERY: u64 = 32 << 20;
 
 /// Why a source is no longer used.
