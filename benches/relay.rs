@@ -18,6 +18,7 @@ use filbert::route::{Keywords, LeafIndex, Pressure, Request, RouteTable};
 use filbert::tick::Tick;
 use filbert::wire::qrp::{Table, WordHash};
 use filbert::wire::{Framer, Frames, Kind, Query, words};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use harness::ULTRAPEER;
 
@@ -190,24 +191,34 @@ fn node(criterion: &mut Criterion) {
 
 /// What DCMA's counts add to a node's time. That is less than the drift between two of criterion's
 /// measurements, so the nodes take short turns instead, and are built anew in case memory favours one.
-fn dcma(_: &mut Criterion) {
+fn dcma(criterion: &mut Criterion) {
     for copies in [1, 4] {
         let mut ratios = Vec::new();
-        for _ in 0..20 {
+        let mut turns_with_dcma = |count: u64| {
             let configs =
                 [Some(DcmaConfig::default()), None].map(|dcma| Config { dcma, ..harness::config() });
             let mut nodes = configs.map(|config| Busy::workers(config, 1, 32).remove(0));
-            for _ in 0..200 {
+            let slice = |_| {
                 let [with, without] = nodes.each_mut().map(|busy| {
                     let start = Instant::now();
                     (0..100).for_each(|_| busy.turn(copies));
                     start.elapsed()
                 });
                 ratios.push(with.div_duration_f64(without));
-            }
-        }
+                with
+            };
+            (0..count).map(slice).sum()
+        };
+        criterion
+            .benchmark_group("dcma")
+            .sample_size(10)
+            .warm_up_time(Duration::from_millis(1))
+            .measurement_time(Duration::from_secs(5))
+            .bench_function(format!("100 runs, {copies} times each"), |b| {
+                b.iter_custom(&mut turns_with_dcma)
+            });
         ratios.sort_by(f64::total_cmp);
-        println!("DCMA on over off, {copies} copies of each query: {:.3}", ratios[ratios.len() / 2]);
+        ratios.get(ratios.len() / 2).inspect(|median| println!("DCMA on over off: {median:.3}\n"));
     }
 }
 
@@ -244,6 +255,7 @@ fn hand_over(criterion: &mut Criterion) {
             std::thread::scope(|scope| {
                 for (at, busy) in workers.iter_mut().enumerate() {
                     scope.spawn(move || {
+                        pin_to_core(at);
                         // One batch ahead, since real workers don't wait for each other either.
                         send(at, busy, spare());
                         (1..turns).fold(spare(), |spare, _| {
@@ -257,6 +269,16 @@ fn hand_over(criterion: &mut Criterion) {
             start.elapsed()
         });
     });
+}
+
+/// Left alone, the scheduler keeps two threads that wake each other on one core.
+fn pin_to_core(number: usize) {
+    let allowed = sched_getaffinity(None).unwrap();
+    if let Some(core) = (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core)).nth(number) {
+        let mut only = CpuSet::new();
+        only.set(core);
+        sched_setaffinity(None, &only).unwrap();
+    }
 }
 
 criterion_group! {

@@ -82,6 +82,13 @@ fn a_comparison_has_ratios_and_a_chart() {
 }
 
 #[test]
+fn a_relay_with_half_a_core_carries_a_small_load() {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_filbert-load"));
+    let output = command.args("--half-core --links 4 --rate 400 --duration 0.5".split(' ')).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+}
+
+#[test]
 fn the_blind_relay_delivers_every_query_and_no_hit() {
     let (code, report) = small_load("--blind --size 48-1000");
     assert_eq!(code, Some(0), "{report:#}");
@@ -111,6 +118,7 @@ fn a_wrong_flag_gets_one_line_that_names_it() {
     assert_refused("--links 4 --duplicates 0.75", "--duplicates");
     assert_refused("--scenario flod", "flood");
     assert_refused("--target 127.0.0.1", "HOST:PORT");
+    assert_refused("--half-core", "pinned");
     assert_refused("--soak --compare", "choose one");
 }
 

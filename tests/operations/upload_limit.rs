@@ -1,7 +1,7 @@
-//! `--max-upload`. Time is the servent's own, from `/status`.
+//! `--max-upload`.
 
 use std::io::Write;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use filbert::wire::Sha1Urn;
 use serde_json::Value;
@@ -13,9 +13,10 @@ use crate::{send_queries, write_file};
 
 const LIMIT: f64 = 500_000.0;
 
-/// What messages and files each take of the limit, over a second and a half of `work`.
+/// What messages and files each take of the limit, over a second and a half of `work`. The time spans
+/// both readings, so a pause of the machine can't make the shares look larger than they were.
 fn shares(servent: &Servent, work: impl Fn()) -> (f64, f64) {
-    let before = servent.status();
+    let (start, before) = (Instant::now(), servent.status());
     let change = |now: &Value, field| {
         now.pointer(field).unwrap().as_f64().unwrap() - before.pointer(field).unwrap().as_f64().unwrap()
     };
@@ -23,7 +24,7 @@ fn shares(servent: &Servent, work: impl Fn()) -> (f64, f64) {
         work();
         std::thread::sleep(Duration::from_millis(20));
         let now = servent.status();
-        let allowed = LIMIT * change(&now, "/uptime_seconds");
+        let allowed = LIMIT * start.elapsed().as_secs_f64();
         if allowed >= 1.5 * LIMIT {
             return (
                 change(&now, "/wire_bytes_out") / allowed,
