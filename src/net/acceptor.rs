@@ -114,7 +114,7 @@ impl Acceptor {
             log::warn!("cannot accept connections: {error}");
         }
         for inbox in &self.hub.inboxes {
-            inbox.try_command(Command::ShedHandshakes);
+            inbox.try_command(Command::FreeDescriptors);
         }
         std::thread::sleep(PAUSE);
     }

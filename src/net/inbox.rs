@@ -20,7 +20,7 @@ pub(super) const PATIENCE: Duration = Duration::from_secs(5);
 pub(super) enum Command {
     Open(mio::net::TcpStream, Opening),
     /// Descriptors have run out.
-    ShedHandshakes,
+    FreeDescriptors,
     Search {
         guid: Guid,
         payload: Vec<u8>,

@@ -175,7 +175,7 @@ impl Worker {
     fn obey(&mut self, now: Tick, command: Command) {
         match command {
             Command::Open(stream, opening) => self.open(now, stream, opening),
-            Command::ShedHandshakes => self.node.shed_handshakes(16),
+            Command::FreeDescriptors => self.node.free_descriptors(now),
             Command::Search { guid, payload, style } => self.node.search(now, guid, &payload, style),
             Command::Guide { guid, kept } => self.node.guide(now, guid, kept),
             Command::Push(push) => self.node.push(now, push),

@@ -15,6 +15,8 @@ use crate::wire::ByeCode;
 use crate::wire::handshake::{self, Block, BlockWriter, MAX_HANDSHAKE, Protocol, StartLine, block_len};
 
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// Without it, whoever got the last descriptor would lose it again before it could speak.
+const FAIR_CHANCE: Duration = Duration::from_secs(1);
 /// For each worker. One more closes the oldest, so that silent callers can't keep others out.
 pub const MAX_HANDSHAKES: usize = 1024;
 /// How many hosts to try we name, and how many of a peer's we take.
@@ -108,8 +110,14 @@ impl Node {
         Some(id)
     }
 
-    /// Closes the oldest unfinished handshakes, to free their descriptors.
-    pub fn shed_handshakes(&mut self, count: usize) {
+    /// Closes the handshakes that have had a fair chance, because descriptors have run out.
+    pub fn free_descriptors(&mut self, now: Tick) {
+        self.cx.now = now;
+        self.close_handshakes_after(FAIR_CHANCE, "too many handshakes at once");
+    }
+
+    /// Closes the oldest unfinished handshakes.
+    pub(super) fn shed_handshakes(&mut self, count: usize) {
         for _ in 0..count {
             if let Some(&oldest) = self.handshakes.front() {
                 self.close(oldest, "too many handshakes at once");
@@ -118,10 +126,14 @@ impl Node {
     }
 
     pub(super) fn expire_handshakes(&mut self) {
+        self.close_handshakes_after(HANDSHAKE_TIMEOUT, "no handshake within 10 s");
+    }
+
+    fn close_handshakes_after(&mut self, age: Duration, why: &str) {
         while let Some(link) = self.handshakes.front().and_then(|&oldest| self.links.get(oldest))
-            && self.cx.now - link.since >= HANDSHAKE_TIMEOUT
+            && self.cx.now - link.since >= age
         {
-            self.close(link.id, "no handshake within 10 s");
+            self.close(link.id, why);
         }
     }
 

@@ -27,6 +27,17 @@ fn a_handshake_gets_ten_seconds_however_it_trickles() {
 }
 
 #[test]
+fn with_no_descriptor_left_a_new_caller_still_gets_a_second() {
+    let mut us = VirtualNode::new(Config::default(), 0);
+    let silent = us.open(addr("203.0.113.1:1"), None);
+    us.pass(SECOND);
+    us.open(addr("203.0.113.2:1"), None);
+    us.node.free_descriptors(us.now);
+    us.pass(STEP);
+    assert_eq!(us.events, [Event::Close(silent)]);
+}
+
+#[test]
 fn a_quiet_link_is_kept_alive_and_a_dead_one_gets_bye_406() {
     for script in [Script::ultrapeer(), Script::leaf(), Script::plain()] {
         let mut us = VirtualNode::new(Config { degree: 0, ..Config::default() }, 0);
