@@ -253,12 +253,19 @@ fn shutting_down_says_bye_200() {
 
 #[test]
 fn two_servents_that_call_each_other_keep_one_link() {
-    // Addresses of this test's own, so the ports are still free when the servents start.
-    let [a, b] = [(); 2].map(|()| Listener::fresh().addr.to_string());
-    let pair = std::thread::scope(|scope| {
-        let start = |(own, other)| scope.spawn(move || Servent::start(&["--listen", own, "--peer", other]));
-        [(&*a, &*b), (&*b, &*a)].map(start).map(|starting| starting.join().unwrap())
-    });
+    // Each calls a switchboard, which puts neither through until it has both.
+    let switchboard = [(); 2].map(|()| Listener::fresh());
+    let pair = switchboard.each_ref().map(|line| Servent::start(&["--peer", &line.addr.to_string()]));
+    let calls = switchboard.each_ref().map(Listener::accept);
+    for (call, callee) in calls.into_iter().zip(pair.iter().rev()) {
+        let onward = connect(callee.addr);
+        for (mut from, mut to) in [(call.try_clone().unwrap(), onward.try_clone().unwrap()), (onward, call)] {
+            std::thread::spawn(move || {
+                let _ = std::io::copy(&mut from, &mut to);
+                to.shutdown(std::net::Shutdown::Both)
+            });
+        }
+    }
     eventually("one of the calls to be given up", || {
         pair.iter().flat_map(Servent::log).find(|line| line.contains("Already connected"))
     });
