@@ -89,6 +89,17 @@ impl BonchiLink {
         self.is_on(path) || (self.has_rules() && self.rules.withholds(now, endings()))
     }
 
+    /// Whether it is plain that no query which has passed only these nodes is withheld.
+    #[inline]
+    pub fn withholds_none(&mut self, now: Tick, passed: &[NodeId]) -> bool {
+        self.used_at = Some(now);
+        // Counting, unlike searching, compiles to vector instructions.
+        !self.has_rules()
+            && self
+                .neighbour
+                .is_none_or(|neighbour| passed.iter().filter(|&&node| node == neighbour).count() == 0)
+    }
+
     fn is_on(&self, path: &PathStack) -> bool {
         self.neighbour.is_some_and(|neighbour| path.contains(&neighbour))
     }

@@ -9,7 +9,7 @@ use crate::flow::Class;
 use crate::link_id::LinkId;
 use crate::route::Keywords;
 use crate::route::bonchi::Endings;
-use crate::wire::bonchi::PathStack;
+use crate::wire::bonchi::{NodeId, PathStack};
 use crate::wire::{HEADER_LEN, Header, Query, words};
 
 /// A longer run would save nothing more, and would leave the cache.
@@ -46,6 +46,8 @@ pub(super) struct Run {
     /// The same with path stacks, and those stacks. Empty unless some link has BONCHI.
     stacked: Vec<u8>,
     paths: Vec<PathStack>,
+    /// The nodes of all those stacks.
+    passed: Vec<NodeId>,
     /// Worked out for each entry only if some link needs them.
     keywords: Vec<Keywords>,
     endings: Vec<Endings>,
@@ -93,6 +95,7 @@ impl Run {
         self.plain.clear();
         self.stacked.clear();
         self.paths.clear();
+        self.passed.clear();
         self.keywords.clear();
         self.endings.clear();
     }
@@ -119,6 +122,7 @@ impl Node {
         let start = (run.plain.len(), run.stacked.len());
         header.write(&mut run.plain, payload);
         if stacking {
+            run.passed.extend_from_slice(&path);
             let mut path = path;
             path.push(self.shared.node_id());
             header.write_with(&mut run.stacked, |out| {
@@ -189,13 +193,17 @@ impl Node {
         for &id in peers.iter().filter(|&&id| id != source) {
             let Some(link) = links.get_mut(id) else { continue };
             let by_table = any_last_hop && link.tables.current.is_some();
-            if all_go && !by_table && most_hops < link.hops_limit && link.bonchi.is_none() {
-                link.outflow.send(cx, Class::Request, source, &run.plain, count);
+            let stacked = link.bonchi.is_some();
+            if all_go
+                && !by_table
+                && most_hops < link.hops_limit
+                && link.bonchi.as_mut().is_none_or(|bonchi| bonchi.withholds_none(cx.now, &run.passed))
+            {
+                link.outflow.send(cx, Class::Request, source, run.span(0..count, stacked), count);
                 writable.note(link);
                 continue;
             }
 
-            let stacked = link.bonchi.is_some();
             if by_table {
                 run.need_keywords(words);
             }
