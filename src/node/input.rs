@@ -9,7 +9,10 @@ use crate::link_id::LinkId;
 use crate::overlay::Role;
 use crate::route::Pressure;
 use crate::tick::Tick;
-use crate::wire::{ByeCode, Frame, Framer, Kind};
+use crate::wire::{ByeCode, Frame, Framer, Header, Kind};
+
+/// The tables are far larger than the cache, so their places are loaded this many messages early.
+const PREFETCH_AHEAD: usize = 8;
 
 /// The receiving side of a link.
 #[derive(Debug)]
@@ -120,8 +123,12 @@ impl Node {
             self.count_overload(id, shed);
             framed
         } else {
-            self.prefetch(framer.peek(bytes));
-            framer.feed(bytes, |frame| self.on_frame(id, frame))
+            let mut ahead = framer.peek(bytes);
+            ahead.by_ref().take(PREFETCH_AHEAD).for_each(|frame| self.prefetch(frame));
+            framer.feed(bytes, |frame| {
+                ahead.next().inspect(|&frame| self.prefetch(frame));
+                self.on_frame(id, frame);
+            })
         };
         self.flush_run();
         if let Err(oversized) = framed {
@@ -140,14 +147,11 @@ impl Node {
         }
     }
 
-    /// The tables are far larger than the cache, so all the misses of one read are started together.
-    fn prefetch<'a>(&self, frames: impl Iterator<Item = Frame<'a>>) {
-        let paths = self.shared.paths();
-        for header in
-            frames.map(Frame::header).filter(|header| matches!(header.kind, Kind::QUERY | Kind::HIT))
-        {
-            self.shared.routes.prefetch(header.guid);
-            paths.inspect(|paths| paths.prefetch(header.guid));
+    #[inline]
+    fn prefetch(&self, frame: Frame<'_>) {
+        if let Header { guid, kind: Kind::QUERY | Kind::HIT, .. } = frame.header() {
+            self.shared.routes.prefetch(guid);
+            self.shared.paths().inspect(|paths| paths.prefetch(guid));
         }
     }
 

@@ -1,5 +1,7 @@
 //! The 23-byte header, and cutting a stream into messages.
 
+use arrayvec::ArrayVec;
+
 use super::Guid;
 
 /// Bytes in a message header.
@@ -191,8 +193,11 @@ impl Framer {
     pub(crate) fn peek<'a>(&self, bytes: &'a [u8]) -> Frames<'a> {
         let skipped = match self.partial.len() {
             0 => Some(0),
-            1..HEADER_LEN => None,
-            held => wanted(&self.partial).ok().map(|wanted| wanted - held),
+            held => {
+                let header: ArrayVec<u8, HEADER_LEN> =
+                    self.partial.iter().chain(bytes).take(HEADER_LEN).copied().collect();
+                wanted(&header).ok().map(|wanted| wanted - held)
+            }
         };
         Frames(skipped.and_then(|skipped| bytes.get(skipped..)).unwrap_or_default())
     }
@@ -200,5 +205,21 @@ impl Framer {
     /// Gives back the memory that one large message took.
     pub fn shrink(&mut self) {
         self.partial.shrink_to(Self::USUAL);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn peeking_finds_the_next_message_wherever_the_stream_was_cut() {
+        let mut stream = Vec::new();
+        (1..=2).for_each(|ttl| Header::new(Guid::default(), Kind::QUERY, ttl).write(&mut stream, &[7; 41]));
+        for cut in 1..=64 {
+            let mut framer = Framer::default();
+            framer.feed(&stream[..cut], |_| {}).unwrap();
+            assert!(framer.peek(&stream[cut..]).map(|frame| frame.header().ttl).eq([2]), "cut at {cut}");
+        }
     }
 }
