@@ -190,20 +190,26 @@ fn node(criterion: &mut Criterion) {
 }
 
 /// What DCMA's counts add to a node's time. That is less than the drift between two of criterion's
-/// measurements, so the nodes take short turns instead, and are built anew in case memory favours one.
+/// measurements, so the nodes take short turns instead. Their route tables fit the cache, so that memory
+/// favours neither; that makes a node faster, and the ratio an upper bound.
 fn dcma(criterion: &mut Criterion) {
     for copies in [1, 4] {
         let mut ratios = Vec::new();
         let mut turns_with_dcma = |count: u64| {
-            let configs =
-                [Some(DcmaConfig::default()), None].map(|dcma| Config { dcma, ..harness::config() });
+            let configs = [Some(DcmaConfig::default()), None].map(|dcma| Config {
+                dcma,
+                routes: 1 << 12,
+                ..harness::config()
+            });
             let mut nodes = configs.map(|config| Busy::workers(config, 1, 32).remove(0));
             let slice = |_| {
-                let [with, without] = nodes.each_mut().map(|busy| {
+                let mut times = [Duration::ZERO; 2];
+                for at in [0, 1, 1, 0] {
                     let start = Instant::now();
-                    (0..100).for_each(|_| busy.turn(copies));
-                    start.elapsed()
-                });
+                    (0..50).for_each(|_| nodes[at].turn(copies));
+                    times[at] += start.elapsed();
+                }
+                let [with, without] = times;
                 ratios.push(with.div_duration_f64(without));
                 with
             };
@@ -232,7 +238,13 @@ fn hand_over(criterion: &mut Criterion) {
         channels[1 - at].0.send(std::mem::replace(busy.node.outbox(1 - at, Lane::Requests), spare)).unwrap();
     };
     let receive = |at: usize, busy: &mut Busy| {
-        let mut batch = channels[at].1.recv().unwrap();
+        // A thread that slept here would measure how long a core takes to wake.
+        let mut batch = loop {
+            match channels[at].1.try_recv() {
+                Ok(batch) => break batch,
+                Err(_) => std::thread::yield_now(),
+            }
+        };
         busy.node.handle_batch(Busy::NOW, &batch);
         busy.write();
         batch.clear();

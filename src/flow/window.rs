@@ -30,11 +30,10 @@ const DEAF_RETRY: Duration = Duration::from_secs(5);
 /// Once we are this far behind with a link's input, waiting for its pongs would only make more
 /// work for a worker that already has too much.
 const UNHEARD_AFTER: Duration = Duration::from_millis(20);
-/// A link that takes this much within this time is no modem with a buffer. While its pongs show no
-/// queue, its window may leap: every round trip of a slow start is paid for in waiting messages.
+/// A link that takes this much within this time is no modem with a buffer. Its window may leap, the
+/// further the less queue its pongs show: every round trip of a slow start is paid for in waiting messages.
 const SPURT: (usize, Duration) = (3 * 1024, Duration::from_millis(25));
-const NO_QUEUE: Duration = Duration::from_millis(5);
-const LEAP: usize = 31;
+const LEAP: usize = 32;
 const LEAST_RTT_LIFETIME: Duration = Duration::from_secs(10);
 
 /// How a link's flow-control window is sized.
@@ -244,7 +243,9 @@ impl Window {
                 self.spurt = (0, now);
             }
             self.spurt.0 += bytes;
-            let most = if self.spurt.0 >= SPURT.0 && queued < NO_QUEUE { LEAP * bytes } else { bytes };
+            // What drained in `queued` would drain this many times over within the target.
+            let leap = (TARGET_DELAY.div_duration_f64(queued) as usize).clamp(2, LEAP) - 1;
+            let most = if self.spurt.0 >= SPURT.0 { leap * bytes } else { bytes };
             self.adapt(now, probe, queued, if nearly_full { waiting.clamp(bytes, most) } else { 0 }, unread);
         }
         Some(Ack { bytes, drain_rate: probe.in_flight as f64 / queued.as_secs_f64() })
