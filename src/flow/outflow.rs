@@ -28,6 +28,9 @@ const SLOW_WINDOW: usize = 32 * 1024;
 const LONG_TURN: usize = 4096;
 /// A request that has waited this long shows that the link is slow, and not just surprised.
 const BURST_LIMIT: Duration = Duration::from_millis(100);
+/// The more links wait, the more sorting costs and the likelier the pause is ours. So the limit is
+/// granted once for this many of them, up to ten times.
+const LINKS_PER_LIMIT: usize = 32;
 /// A burst leaves unsorted only while this many links wait. For fewer, sorting is cheap.
 const CROWD: usize = 8;
 /// How often memory that is not being used is given back.
@@ -138,7 +141,8 @@ impl Outflow {
 
     #[inline]
     fn burst_is_overdue(&self, cx: &Context) -> bool {
-        self.burst.front(&cx.held).is_some_and(|(run, _)| cx.now > run.since + BURST_LIMIT + cx.own_delay)
+        let limit = BURST_LIMIT * (cx.waiting_links / LINKS_PER_LIMIT).clamp(1, 10) as u32 + cx.own_delay;
+        self.burst.front(&cx.held).is_some_and(|(run, _)| cx.now - run.since > limit)
     }
 
     /// Moves the burst to the fair queue: the link is slow, and it matters who goes first.
