@@ -77,12 +77,13 @@ fn the_page_charts_traffic_sorts_links_and_marks_congestion() {
     let mut servent = Servent::start(&["--window", "4096"]);
     let peers =
         ["Busy", MARKUP, "Stuck"].map(|agent| Script::plain().header("User-Agent", agent).call(servent.addr));
+    // With one of two receivers stuck, as much leaves as arrives, so two lines of a chart coincide.
+    peers[2].answer_pings(false);
+    send_queries(&peers[0], 50);
     let mut browser = Browser::open(&format!("http://{}/", servent.admin()));
     eventually("three rows", || (browser.agents().as_array()?.len() == 3).then_some(()));
     assert_eq!(browser.eval("[document.title, all('img').length]"), json!(["Filbert", 0]));
 
-    send_queries(&peers[0], 50);
-    peers[2].answer_pings(false);
     eventually("a congested link, with its drops charted", || {
         send_queries(&peers[0], 50);
         let seen = browser.eval(
