@@ -169,8 +169,8 @@ impl Busy {
 
     fn write(&mut self) {
         while let Some(link) = self.node.poll_writable() {
-            while let [first @ [_, ..], second] = self.node.output(link) {
-                self.node.handle_written(Busy::NOW, link, first.len() + second.len());
+            while let len @ 1.. = self.node.output(link).iter().map(|part| part.len()).sum() {
+                self.node.handle_written(Busy::NOW, link, len);
             }
         }
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::burst::Held;
 use super::deflate::Packer;
 use super::parcels::Parcels;
-use super::{Budget, Counters};
+use super::{Budget, Counters, Spool};
 use crate::tick::Tick;
 
 /// What all the links of one worker share while sending.
@@ -16,6 +16,7 @@ pub struct Context {
     /// How long the worker's last turn took. So much of a round trip may be our own doing.
     pub own_delay: Duration,
     pub counters: Counters,
+    pub spool: Spool,
     pub(super) parcels: Parcels,
     pub(super) held: Held,
     pub(super) waiting_links: usize,
@@ -30,6 +31,7 @@ impl Context {
             now: Tick::ZERO,
             own_delay: Duration::ZERO,
             counters: Counters::default(),
+            spool: Spool::default(),
             parcels: Parcels::new(budget),
             held: Held::default(),
             waiting_links: 0,

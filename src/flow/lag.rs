@@ -7,9 +7,9 @@ use crate::tick::Tick;
 /// A link whose input waits this long sends more than we can relay. Its pongs and hits are stuck
 /// behind its queries, so those are shed.
 const OVERLOAD_AFTER: Duration = Duration::from_millis(250);
-/// That much is allowed for a hiccup. Within `WARY_FOR` of shedding, less is, so that hits arrive
-/// while the route table, which a flood turns over in a second or two, still knows their way.
-const RELAPSE_AFTER: Duration = Duration::from_millis(50);
+/// That much is allowed for a hiccup. Within `WARY_FOR` of shedding, less is, so that input is read
+/// while it is in the cache, and hits arrive before a flood has turned the route table over.
+const RELAPSE_AFTER: Duration = Duration::from_millis(20);
 const WARY_FOR: Duration = Duration::from_millis(300);
 /// Even then one read in this many is relayed, which keeps the worker as busy as before.
 const RELAYED_READS: u32 = 8;
@@ -82,8 +82,8 @@ mod tests {
         assert_eq!(read(&mut lag, 0..251, 32_768, |_| true), 251);
         assert_eq!(read(&mut lag, 251..331, 32_768, |at| at % 3 != 2), 10);
         assert_eq!(read(&mut lag, 331..333, 64, |_| false), 2);
-        assert_eq!(read(&mut lag, 333..384, 32_768, |_| true), 51);
-        assert_eq!(read(&mut lag, 384..464, 32_768, |_| true), 10, "a relapse is shed sooner");
+        assert_eq!(read(&mut lag, 333..354, 32_768, |_| true), 21);
+        assert_eq!(read(&mut lag, 354..434, 32_768, |_| true), 10, "a relapse is shed sooner");
         assert_eq!(read(&mut lag, 600..680, 32_768, |at| at < 679), 10, "a slow round is no pause");
         assert_eq!(read(&mut lag, 1000..1250, 32_768, |_| true), 250);
     }

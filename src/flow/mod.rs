@@ -2,7 +2,7 @@
 //!
 //! ```text
 //!                  window open, nothing waiting
-//! messages ──┬───────────────────────────────────┬──▶ deflate ──▶ Ring ──▶ socket
+//! messages ──┬───────────────────────────────────┬──▶ deflate ──▶ Spool or Ring ──▶ socket
 //!            ├──▶ Burst ──────▶ as pongs arrive ─┤
 //!            │      ▼ if the link is slow        │
 //!            └──▶ FairQueue ──▶ as pongs arrive ─┘
@@ -21,6 +21,7 @@ mod outflow;
 mod parcels;
 mod q_algorithm;
 mod ring;
+mod spool;
 mod status;
 mod window;
 
@@ -30,7 +31,8 @@ pub use counters::{Counters, DropReason, Traffic, TrafficKind};
 pub use fair_queue::{Class, FairQueue};
 pub use inflate::{InflateError, Inflater};
 pub use lag::Lag;
-pub use outflow::{Outflow, Overflow, STALL_LIMIT};
+pub use outflow::{Messages, Outflow, Overflow, STALL_LIMIT};
 pub use ring::Ring;
+pub use spool::{Parts, Shelf, Span, Spool};
 pub use status::FlowStatus;
 pub use window::WindowMode;

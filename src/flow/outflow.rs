@@ -1,16 +1,19 @@
 //! Everything on its way out of one link.
 
+mod waiting;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::burst::Burst;
-use super::deflate::{self, Packer, ZLIB_HEADER, packed_bound};
+use super::deflate::{self, ZLIB_HEADER, packed_bound};
 use super::q_algorithm::{EPOCH, Epoch, QAlgorithm};
+use super::spool::{Parts, Span, Unwritten};
 use super::window::{Window, WindowMode};
 use super::{Budget, Class, Context, DropReason, FairQueue, FlowStatus, Ring, Traffic};
 use crate::link_id::LinkId;
 use crate::tick::Tick;
-use crate::wire::{Frame, Frames, Guid, HEADER_LEN, Header, Kind};
+use crate::wire::{Guid, HEADER_LEN, Header, Kind};
 
 /// A link that has something to send and gets nowhere for this long is closed.
 pub const STALL_LIMIT: Duration = Duration::from_secs(30);
@@ -19,20 +22,8 @@ const CONTROL_LIMIT: usize = 1024 * 1024;
 const PONG_LIMIT: usize = 256 * 1024;
 /// What the ring holds for a neighbour that answers no pings.
 const DEAF_RING: usize = 64 * 1024;
-/// A larger window is held by the kernel. A small ring stays in the cache, and what does not fit
-/// it can still be put in order.
-const MAX_RING: usize = 128 * 1024;
-/// Waiting messages are compressed link by link, which only a slow link is worth.
-const SLOW_WINDOW: usize = 32 * 1024;
-/// The bytes that one source may send in a turn on a faster link.
-const LONG_TURN: usize = 4096;
-/// A request that has waited this long shows that the link is slow, and not just surprised.
-const BURST_LIMIT: Duration = Duration::from_millis(100);
-/// The more links wait, the more sorting costs and the likelier the pause is ours. So the limit is
-/// granted once for this many of them, up to ten times.
-const LINKS_PER_LIMIT: usize = 32;
-/// A burst leaves unsorted only while this many links wait. For fewer, sorting is cheap.
-const CROWD: usize = 8;
+/// A larger window is held by the kernel. What does not fit the ring can still be put in order.
+const MAX_RING: usize = 256 * 1024;
 /// How often memory that is not being used is given back.
 const TRIM_PERIOD: Duration = Duration::from_secs(5);
 
@@ -40,10 +31,19 @@ const TRIM_PERIOD: Duration = Duration::from_secs(5);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Overflow;
 
+/// Whole messages of one type.
+#[derive(Clone, Copy, Debug)]
+pub struct Messages<'a> {
+    pub bytes: &'a [u8],
+    pub count: usize,
+    /// Where the spool has a copy.
+    pub spooled: Option<Span>,
+}
+
 /// One link's ring, window, queues and Q-algorithm.
 #[derive(Debug)]
 pub struct Outflow {
-    ring: Ring,
+    unwritten: Unwritten,
     deflate: bool,
     /// Since when something has waited in `control`, `burst` or `queue`.
     waiting_since: Option<Tick>,
@@ -68,7 +68,7 @@ impl Outflow {
     /// `secret` makes the GUIDs of its pings unpredictable.
     pub fn new(now: Tick, mode: WindowMode, budget: &Arc<Budget>, secret: u128) -> Outflow {
         Outflow {
-            ring: Ring::new(budget),
+            unwritten: Unwritten::new(budget),
             deflate: false,
             waiting_since: None,
             window: Window::new(mode, secret),
@@ -87,14 +87,14 @@ impl Outflow {
     }
 
     /// Sends bytes that are not messages.
-    pub fn send_handshake(&mut self, bytes: &[u8]) -> Result<(), Overflow> {
-        self.ring.reserve(bytes.len()).then(|| self.ring.push(bytes)).ok_or(Overflow)
+    pub fn send_handshake(&mut self, cx: &mut Context, bytes: &[u8]) -> Result<(), Overflow> {
+        self.unwritten.reserve(bytes.len()).then(|| self.unwritten.push(&mut cx.spool, bytes)).ok_or(Overflow)
     }
 
     /// Compresses everything from here on.
-    pub fn start_deflate(&mut self) -> Result<(), Overflow> {
+    pub fn start_deflate(&mut self, cx: &mut Context) -> Result<(), Overflow> {
         self.deflate = true;
-        self.send_handshake(&ZLIB_HEADER)
+        self.send_handshake(cx, &ZLIB_HEADER)
     }
 
     /// Sends `count` messages of one type from one source, or lets them wait their turn.
@@ -103,63 +103,31 @@ impl Outflow {
         if class == Class::Reply {
             self.q.on_reply(source, run.len());
         }
+        self.pass(cx, class, source, Messages { bytes: run, count, spooled: None });
+    }
+
+    /// Like [`Outflow::send`], for requests that other links get too. If they are spooled, this link
+    /// must [`settle`](Outflow::settle) before the spool is cleared.
+    #[inline]
+    pub fn send_requests(&mut self, cx: &mut Context, source: LinkId, run: Messages<'_>) {
+        self.pass(cx, Class::Request, source, run);
+    }
+
+    #[inline]
+    fn pass(&mut self, cx: &mut Context, class: Class, source: LinkId, messages: Messages<'_>) {
+        let Messages { bytes: run, count, spooled } = messages;
         if self.waiting_since.is_none() && self.has_room(run.len()) && self.reserve(run.len()) {
             self.count(cx, run, count);
-            self.put(&mut cx.packer, run);
+            match spooled {
+                Some(span) if !self.deflate => self.unwritten.push_span(&cx.spool, span),
+                _ => self.put(cx, run),
+            }
             if self.window.probe_due() {
                 self.probe(cx);
             }
         } else {
             self.enqueue(cx, class, source, run);
         }
-    }
-
-    #[inline(never)]
-    fn enqueue(&mut self, cx: &mut Context, class: Class, source: LinkId, run: &[u8]) {
-        let shed = if class == Class::Reply {
-            self.queue.push(cx.now, class, source, run)
-        } else if self.join_burst(cx, source, run) {
-            // A pong or a write will drain it, unless the window no longer waits for pongs.
-            if self.waiting_since.is_some() && !self.window.is_suspended() {
-                return;
-            }
-            0
-        } else {
-            self.sort_burst(cx);
-            self.queue.push_shared(cx.now, source, run, cx.parcels.holding(run))
-        };
-        self.count_shed(cx, DropReason::QueueFull, shed);
-        self.drain(cx);
-    }
-
-    #[inline]
-    fn join_burst(&mut self, cx: &mut Context, source: LinkId, run: &[u8]) -> bool {
-        !self.queue.has_requests()
-            && !self.burst_is_overdue(cx)
-            && self.burst.push(&mut cx.held, cx.now, source, cx.parcels.holding(run))
-    }
-
-    #[inline]
-    fn burst_is_overdue(&self, cx: &Context) -> bool {
-        let limit = BURST_LIMIT * (cx.waiting_links / LINKS_PER_LIMIT).clamp(1, 10) as u32 + cx.own_delay;
-        self.burst.front(&cx.held).is_some_and(|(run, _)| cx.now - run.since > limit)
-    }
-
-    /// Moves the burst to the fair queue: the link is slow, and it matters who goes first.
-    fn sort_burst(&mut self, cx: &mut Context) {
-        while let Some((run, rest)) = self.burst.front(&cx.held) {
-            let len = rest.len();
-            let shed = match len == run.parcel.bytes.len() {
-                true => self.queue.push_shared(run.since, run.source, rest, &run.parcel),
-                false => self.queue.push(run.since, Class::Request, run.source, rest),
-            };
-            self.count_shed(cx, DropReason::QueueFull, shed);
-            self.burst.consume(&mut cx.held, len);
-        }
-    }
-
-    fn waiting_bytes(&self) -> usize {
-        self.queue.bytes() + self.burst.bytes()
     }
 
     /// Sends link control: ahead of all that waits, in order, and never shed.
@@ -179,23 +147,23 @@ impl Outflow {
             return Err(Overflow);
         }
         self.count(cx, message, 1);
-        self.put(&mut cx.packer, message);
+        self.put(cx, message);
         Ok(())
     }
 
     /// Sends a ping that the neighbour must answer, unless there is no memory even for that.
     pub fn probe(&mut self, cx: &mut Context) {
-        if self.ring.reserve(packed_bound(HEADER_LEN)) {
+        if self.unwritten.reserve(packed_bound(HEADER_LEN)) {
             self.window.on_sent(HEADER_LEN);
             let ping = Header::new(self.window.probe(cx.now), Kind::PING, 1).to_bytes(0);
             self.tally(cx, Kind::PING, Traffic::of(1, HEADER_LEN));
-            self.put_stored(&ping);
+            self.put_stored(cx, &ping);
         }
     }
 
     #[inline]
     fn has_room(&self, len: usize) -> bool {
-        self.ring.len() + len <= self.ring_limit()
+        self.unwritten.len() + len <= self.ring_limit()
             && (self.window.is_suspended() || self.window.has_room(len))
     }
 
@@ -212,7 +180,7 @@ impl Outflow {
     /// Leaves room for the probe that may follow.
     #[inline]
     fn reserve(&mut self, len: usize) -> bool {
-        self.ring.reserve(packed_bound(len) + packed_bound(HEADER_LEN))
+        self.unwritten.reserve(packed_bound(len) + packed_bound(HEADER_LEN))
     }
 
     #[inline]
@@ -233,95 +201,17 @@ impl Outflow {
     }
 
     #[inline]
-    fn put(&mut self, packer: &mut Packer, plain: &[u8]) {
-        self.ring.push(if self.deflate { packer.pack(plain) } else { plain });
+    fn put(&mut self, cx: &mut Context, plain: &[u8]) {
+        self.unwritten.push(&mut cx.spool, if self.deflate { cx.packer.pack(plain) } else { plain });
     }
 
     /// Like `put`, but neither compresses nor makes the packer forget the run in hand.
-    fn put_stored(&mut self, plain: &[u8]) {
+    fn put_stored(&mut self, cx: &mut Context, plain: &[u8]) {
         if self.deflate {
-            deflate::store(plain, |bytes| self.ring.push(bytes))
+            deflate::store(plain, |bytes| self.unwritten.push(&mut cx.spool, bytes))
         } else {
-            self.ring.push(plain)
+            self.unwritten.push(&mut cx.spool, plain)
         }
-    }
-
-    /// Moves waiting messages into the ring for as long as the window allows.
-    fn drain(&mut self, cx: &mut Context) {
-        let mut staged = std::mem::take(&mut cx.staged);
-        loop {
-            while !self.window.probe_due() && self.stage_next(cx, &mut staged) {}
-            if !staged.is_empty() && self.is_slow() {
-                self.put(&mut cx.packer, &staged);
-            } else {
-                self.put_stored(&staged);
-            }
-            staged.clear();
-            if !self.window.probe_due() || !self.reserve(0) {
-                break;
-            }
-            self.probe(cx);
-        }
-        cx.staged = staged;
-
-        let waiting = !self.control.is_empty() || self.waiting_bytes() > 0;
-        self.set_waiting(cx, waiting);
-        if waiting && self.window.is_stuck(cx.now) {
-            self.probe(cx);
-        }
-    }
-
-    fn set_waiting(&mut self, cx: &mut Context, waiting: bool) {
-        cx.waiting_links =
-            cx.waiting_links + usize::from(waiting) - usize::from(self.waiting_since.is_some());
-        self.waiting_since = waiting.then(|| self.waiting_since.unwrap_or(cx.now));
-    }
-
-    fn stage_next(&mut self, cx: &mut Context, staged: &mut Vec<u8>) -> bool {
-        let start = staged.len();
-        if let Ok(Some(frame)) = Frame::parse(self.control.contiguous()) {
-            let len = frame.bytes().len();
-            if !self.admits(start, len) {
-                return false;
-            }
-            staged.extend_from_slice(&self.control.contiguous()[..len]);
-            self.control.consume(len);
-        } else if !self.admits(start, HEADER_LEN) {
-            // Asking first saves choosing a turn for a window that is shut to any message.
-            return false;
-        } else if cx.waiting_links >= CROWD
-            && self.queue.bytes() == 0
-            && let Some((_, rest)) = self.burst.front(&cx.held)
-        {
-            let len = if self.has_room(rest.len()) { rest.len() } else { Header::len_of(rest) };
-            if !self.admits(start, len) {
-                return false;
-            }
-            staged.extend_from_slice(&rest[..len]);
-            self.burst.consume(&mut cx.held, len);
-        } else {
-            if cx.waiting_links < CROWD {
-                self.sort_burst(cx);
-            }
-            let mut stale = 0;
-            let turn = self.queue.turn(cx.now, &mut stale);
-            self.count_shed(cx, DropReason::Stale, stale);
-            let Some(turn) = turn.filter(|turn| self.admits(start, turn.len)) else { return false };
-            let long_turn = !self.is_slow() && self.admits(start, turn.len + LONG_TURN);
-            self.queue.pop(turn, if long_turn { LONG_TURN } else { 0 }, staged);
-        }
-        Frames(&staged[start..]).for_each(|frame| self.count(cx, frame.bytes(), 1));
-        true
-    }
-
-    fn is_slow(&self) -> bool {
-        self.window.size() <= SLOW_WINDOW && !self.window.is_suspended()
-    }
-
-    fn admits(&mut self, staged: usize, len: usize) -> bool {
-        let open = self.ring.len() + staged < self.ring_limit()
-            && (self.window.is_suspended() || self.window.admits(len));
-        open && self.reserve(staged + len)
     }
 
     /// Returns whether this pong answers one of our probes, and so must go no further.
@@ -342,19 +232,25 @@ impl Outflow {
 
     /// What to write to the socket.
     #[inline]
-    pub fn output(&self) -> [&[u8]; 2] {
-        self.ring.slices()
+    pub fn output<'a>(&'a self, cx: &'a Context) -> Parts<'a> {
+        self.unwritten.parts(&cx.spool)
+    }
+
+    /// Takes what the socket has refused out of the spool.
+    #[inline]
+    pub fn settle(&mut self, cx: &Context) {
+        self.unwritten.settle(&cx.spool);
     }
 
     #[inline]
     pub fn has_output(&self) -> bool {
-        !self.ring.is_empty()
+        self.unwritten.len() > 0
     }
 
     #[inline]
     pub fn on_written(&mut self, cx: &mut Context, len: usize) {
-        self.ring.consume(len);
-        self.pongs_unwritten = self.pongs_unwritten.saturating_sub(len).min(self.ring.len());
+        self.unwritten.consume(len);
+        self.pongs_unwritten = self.pongs_unwritten.saturating_sub(len).min(self.unwritten.len());
         if self.window.is_deaf() {
             self.confirm(cx.now, len);
         }
@@ -368,12 +264,7 @@ impl Outflow {
         let now = cx.now;
         let turned_deaf = self.window.end_probation(now);
         if self.waiting_since.is_some() {
-            if self.burst_is_overdue(cx) {
-                self.sort_burst(cx);
-            }
-            let stale = self.queue.expire(now);
-            self.count_shed(cx, DropReason::Stale, stale);
-            self.drain(cx);
+            self.expire(cx);
         } else if !self.has_output() && (self.window.is_deaf() || self.window.admits(HEADER_LEN)) {
             self.unstalled_at = now;
         } else if self.window.is_stuck(now) {
@@ -387,7 +278,7 @@ impl Outflow {
         }
         if now - self.trimmed_at >= TRIM_PERIOD {
             self.trimmed_at = now;
-            self.ring.trim();
+            self.unwritten.trim();
             self.control.trim();
             self.queue.trim();
         }
@@ -421,15 +312,6 @@ impl Outflow {
         now - self.unstalled_at > STALL_LIMIT
     }
 
-    /// Drops all that waits, because the link is closing.
-    pub fn abandon(&mut self, cx: &mut Context) {
-        self.sort_burst(cx);
-        let waiting = self.queue.clear() + Frames(self.control.contiguous()).count();
-        self.count_shed(cx, DropReason::LinkGone, waiting);
-        self.control.consume(self.control.len());
-        self.set_waiting(cx, false);
-    }
-
     pub fn status(&self, now: Tick) -> FlowStatus {
         FlowStatus {
             window: self.window.size(),
@@ -437,7 +319,7 @@ impl Outflow {
             rtt: self.window.rtt(),
             acknowledges: !self.window.is_deaf(),
             queued_bytes: self.waiting_bytes() + self.control.len(),
-            ring_bytes: self.ring.len(),
+            ring_bytes: self.unwritten.len(),
             congested: self.waiting_since.is_some_and(|since| now - since >= EPOCH),
             capacity: self.q.capacity(),
             request_limit: self.q.limit(),

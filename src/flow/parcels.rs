@@ -9,7 +9,7 @@ use std::sync::Arc;
 use bytes::{Bytes, BytesMut};
 
 use super::budget::{Budget, Lease};
-use crate::wire::Frames;
+use crate::wire::{Frame, Frames};
 
 /// Parcels are cut from blocks. A block is used again once none of its parcels waits anywhere.
 const BLOCK: usize = 1024 * 1024;
@@ -59,13 +59,16 @@ impl Parcels {
 
     fn wrap(&mut self, run: &[u8]) {
         self.last = Parcel::default();
-        let mut all_hops = Frames(run).map(|frame| frame.header().hops);
-        let hops = all_hops.next().filter(|&first| all_hops.all(|hops| hops == first));
+        let (mut messages, mut hops) = (0, None);
+        for header in Frames(run).map(Frame::header) {
+            hops = (messages == 0 || hops == Some(header.hops)).then_some(header.hops);
+            messages += 1;
+        }
         let bytes = self.block_with_room(run.len()).map_or_else(Bytes::new, |block| {
             block.extend_from_slice(run);
             block.split().freeze()
         });
-        self.last = Parcel { bytes, messages: Frames(run).count(), hops };
+        self.last = Parcel { bytes, messages, hops };
     }
 
     fn block_with_room(&mut self, len: usize) -> Option<&mut BytesMut> {

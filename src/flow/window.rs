@@ -17,7 +17,7 @@ const MAX_WINDOW: usize = 4 * 1024 * 1024;
 const TARGET_DELAY: Duration = Duration::from_millis(100);
 /// Bytes between probes. A modem drains the upper bound well within the stall limit.
 const MIN_SPACING: usize = 256;
-const MAX_SPACING: usize = 64 * 1024;
+const MAX_SPACING: usize = 128 * 1024;
 /// LimeWire keeps 100 pongs waiting at most.
 const MAX_PROBES: usize = 80;
 /// How long a new neighbour has to show that it answers pings.

@@ -6,6 +6,7 @@ use std::time::Duration;
 use mio::net::TcpStream;
 use mio::{Events, Interest, Poll, Registry, Token};
 
+use crate::flow::Parts;
 use crate::link_id::LinkId;
 
 /// A signal only ends the wait early. Any other failure means that the poll itself is broken.
@@ -48,12 +49,15 @@ impl Socket {
     }
 
     /// Writes at most `limit` bytes of `parts`.
-    pub fn write(&mut self, [first, second]: [&[u8]; 2], limit: usize) -> io::Result<usize> {
-        let first = &first[..first.len().min(limit)];
-        let second = &second[..second.len().min(limit - first.len())];
-        let written = match second {
-            [] => self.stream.write(first),
-            _ => self.stream.write_vectored(&[IoSlice::new(first), IoSlice::new(second)]),
+    pub fn write(&mut self, parts: Parts<'_>, mut limit: usize) -> io::Result<usize> {
+        let slices = parts.map(|part| {
+            let part = &part[..part.len().min(limit)];
+            limit -= part.len();
+            IoSlice::new(part)
+        });
+        let written = match &slices[..slices.partition_point(|slice| !slice.is_empty())] {
+            [only] => self.stream.write(only),
+            several => self.stream.write_vectored(several),
         };
         match written {
             Err(error) if error.kind() == ErrorKind::WouldBlock => {

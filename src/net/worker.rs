@@ -24,14 +24,14 @@ pub(super) const WAKER: Token = Token(usize::MAX);
 const READ_BUDGET: usize = 32 * 1024;
 /// A round of writes costs far more than a read, so a turn goes on reading for this long while
 /// more input is already there.
-const GATHER: Duration = Duration::from_micros(500);
+const GATHER: Duration = Duration::from_millis(1);
 /// For `BUSY_FOR` after a round of writes to `BUSY_LINKS` or more, a worker that is woken naps first,
 /// so that one round serves more input. A quiet relay never does, nor one whose input is waiting.
 const NAP: Duration = Duration::from_micros(200);
 const BUSY_FOR: Duration = Duration::from_millis(2);
 const BUSY_LINKS: usize = 8;
-/// A busy turn writes whenever it has relayed this much, while the rings are still in the cache.
-const FLUSH_AFTER: usize = 48 * 1024;
+/// A busy turn writes whenever it has relayed this much, while it is still in the cache.
+const FLUSH_AFTER: usize = 128 * 1024;
 /// What the kernel may hold unsent for a neighbour that answers no pings.
 const DEAF_UNSENT: u32 = 16 * 1024;
 /// How soon to try again when another worker's inbox is full, or `--max-upload` is spent.
@@ -262,7 +262,7 @@ impl Worker {
         let Some(socket) = self.sockets.get(link) else { return Ok(()) };
         while !socket.full && !socket.throttled {
             let parts = self.node.output(link);
-            let wanted = parts[0].len() + parts[1].len();
+            let wanted = parts.iter().map(|part| part.len()).sum();
             if wanted == 0 {
                 return if self.node.is_finished(link) {
                     socket.stream.shutdown(Shutdown::Write)

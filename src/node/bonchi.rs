@@ -177,9 +177,6 @@ impl Node {
         worse: &QueryCopy,
     ) {
         self.flush_run();
-        if better.ttl <= 1 {
-            return;
-        }
         let (now, keywords) = (self.cx.now, keywords_of(payload, &mut self.words));
         let header = Header { guid, kind: Kind::QUERY, ttl: better.ttl, hops: better.hops }.relayed();
         let mut path = better.path.clone();

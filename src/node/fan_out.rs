@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::Node;
 use super::batch::Envelope;
 use super::link::Link;
-use crate::flow::Class;
+use crate::flow::{Class, Messages, Shelf, Span, Spool};
 use crate::link_id::LinkId;
 use crate::route::Keywords;
 use crate::route::bonchi::Endings;
@@ -46,6 +46,8 @@ pub(super) struct Run {
     /// The same with path stacks, and those stacks. Empty unless some link has BONCHI.
     stacked: Vec<u8>,
     paths: Vec<PathStack>,
+    /// Where the spool has `plain` and `stacked`.
+    spooled: [Option<Span>; 2],
     /// The nodes of all those stacks.
     passed: Vec<NodeId>,
     /// Worked out for each entry only if some link needs them.
@@ -80,13 +82,20 @@ impl Run {
         }
     }
 
-    fn span(&self, entries: Range<usize>, stacked: bool) -> &[u8] {
+    /// Copies it to the spool, from where the links that keep up are written.
+    fn spool(&mut self, spool: &mut Spool) {
+        self.spooled = [spool.add(Shelf::Plain, &self.plain), spool.add(Shelf::Stacked, &self.stacked)];
+    }
+
+    #[inline]
+    fn messages(&self, entries: Range<usize>, stacked: bool) -> Messages<'_> {
         let (first, last) = (&self.entries[entries.start], &self.entries[entries.end - 1]);
-        if stacked {
-            &self.stacked[first.stacked.start..last.stacked.end]
-        } else {
-            &self.plain[first.plain.start..last.plain.end]
-        }
+        let (bytes, within) = match stacked {
+            true => (&self.stacked, first.stacked.start..last.stacked.end),
+            false => (&self.plain, first.plain.start..last.plain.end),
+        };
+        let spooled = self.spooled[usize::from(stacked)].map(|span| span.part(within.clone()));
+        Messages { bytes: &bytes[within], count: entries.len(), spooled }
     }
 
     fn clear(&mut self) {
@@ -189,6 +198,7 @@ impl Node {
         let any_last_hop =
             run.entries.iter().any(|entry| entry.header.ttl == 1 && entry.audience != Audience::Leaves);
         let most_hops = run.entries.iter().map(|entry| entry.header.hops).max().unwrap_or(0);
+        run.spool(&mut cx.spool);
 
         for &id in peers.iter().filter(|&&id| id != source) {
             let Some(link) = links.get_mut(id) else { continue };
@@ -199,7 +209,7 @@ impl Node {
                 && most_hops < link.hops_limit
                 && link.bonchi.as_mut().is_none_or(|bonchi| bonchi.withholds_none(cx.now, &run.passed))
             {
-                link.outflow.send(cx, Class::Request, source, run.span(0..count, stacked), count);
+                link.outflow.send_requests(cx, source, run.messages(0..count, stacked));
                 writable.note(link);
                 continue;
             }
@@ -230,7 +240,7 @@ impl Node {
                     );
                 }
                 if start < at {
-                    link.outflow.send(cx, Class::Request, source, run.span(start..at, stacked), at - start);
+                    link.outflow.send_requests(cx, source, run.messages(start..at, stacked));
                 }
                 start = at + 1;
             }

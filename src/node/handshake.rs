@@ -287,7 +287,9 @@ impl Node {
     }
 
     fn start_deflate(&mut self, id: LinkId, deflate: bool) {
-        if deflate && self.links.get_mut(id).is_some_and(|link| link.outflow.start_deflate().is_err()) {
+        if deflate
+            && self.links.get_mut(id).is_some_and(|link| link.outflow.start_deflate(&mut self.cx).is_err())
+        {
             self.close(id, "out of memory");
         }
     }
@@ -348,7 +350,7 @@ impl Node {
 
     fn say(&mut self, id: LinkId, bytes: &[u8]) {
         let Some(link) = self.links.get_mut(id) else { return };
-        match link.outflow.send_handshake(bytes) {
+        match link.outflow.send_handshake(&mut self.cx, bytes) {
             Ok(()) => self.writable.note(link),
             Err(_) => self.close(id, "out of memory"),
         }

@@ -7,12 +7,9 @@ use super::{Handled, Node};
 use crate::flow::{DropReason, Inflater, Lag, Traffic};
 use crate::link_id::LinkId;
 use crate::overlay::Role;
-use crate::route::Pressure;
+use crate::route::{Pressure, UPCOMING, Upcoming};
 use crate::tick::Tick;
-use crate::wire::{ByeCode, Frame, Framer, Header, Kind};
-
-/// The tables are far larger than the cache, so their places are loaded this many messages early.
-const PREFETCH_AHEAD: usize = 8;
+use crate::wire::{ByeCode, Frame, Framer, Frames, Kind};
 
 /// The receiving side of a link.
 #[derive(Debug)]
@@ -123,10 +120,12 @@ impl Node {
             self.count_overload(id, shed);
             framed
         } else {
-            let mut ahead = framer.peek(bytes);
-            ahead.by_ref().take(PREFETCH_AHEAD).for_each(|frame| self.prefetch(frame));
+            let (mut ahead, mut handled) = (framer.peek(bytes), 0);
             framer.feed(bytes, |frame| {
-                ahead.next().inspect(|&frame| self.prefetch(frame));
+                if handled % UPCOMING == 0 {
+                    self.prefetch(&mut ahead);
+                }
+                handled += 1;
                 self.on_frame(id, frame);
             })
         };
@@ -147,12 +146,13 @@ impl Node {
         }
     }
 
-    #[inline]
-    fn prefetch(&self, frame: Frame<'_>) {
-        if let Header { guid, kind: Kind::QUERY | Kind::HIT, .. } = frame.header() {
-            self.shared.routes.prefetch(guid);
-            self.shared.paths().inspect(|paths| paths.prefetch(guid));
-        }
+    /// The tables are far larger than the cache, so the places of the next messages are loaded together.
+    fn prefetch(&self, ahead: &mut Frames<'_>) {
+        let headers = ahead.take(UPCOMING).map(Frame::header);
+        let routed = headers.filter(|header| matches!(header.kind, Kind::QUERY | Kind::HIT));
+        let guids: Upcoming = routed.map(|header| header.guid).collect();
+        self.shared.routes.prefetch(&guids);
+        self.shared.paths().inspect(|paths| paths.prefetch(&guids));
     }
 
     #[inline]

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use super::Node;
 use super::link::{Link, Phase};
-use crate::flow::{Class, Context, DropReason, Outflow, Overflow};
+use crate::flow::{Class, Context, DropReason, Outflow, Overflow, Parts};
 use crate::link_id::LinkId;
 use crate::tick::Tick;
 use crate::wire::vendor::Vendor;
@@ -14,6 +14,8 @@ use crate::wire::{ByeCode, Guid, Header, Kind};
 #[derive(Debug, Default)]
 pub(super) struct Writable {
     links: VecDeque<LinkId>,
+    /// The link that the driver was last given. Only it and the listed ones refer to the spool.
+    polled: Option<LinkId>,
     /// Bytes of queries relayed since the driver last came for them.
     pub fanned_out: usize,
 }
@@ -33,23 +35,27 @@ impl Node {
     /// coming back is up to the driver.
     pub fn poll_writable(&mut self) -> Option<LinkId> {
         self.writable.fanned_out = 0;
+        if let Some(link) = self.writable.polled.take().and_then(|id| self.links.get_mut(id)) {
+            link.outflow.settle(&self.cx);
+        }
         while let Some(id) = self.writable.links.pop_front() {
             if let Some(link) = self.links.get_mut(id) {
-                link.listed = false;
+                (link.listed, self.writable.polled) = (false, Some(id));
                 return Some(id);
             }
         }
+        self.cx.spool.clear();
         None
     }
 
-    /// About how much has gathered in each peer's ring since [`Node::poll_writable`].
+    /// About how much has gathered for each peer since [`Node::poll_writable`].
     pub fn unwritten(&self) -> usize {
         self.writable.fanned_out
     }
 
-    /// What to write next, in two parts. The first is empty only if both are.
-    pub fn output(&self, link: LinkId) -> [&[u8]; 2] {
-        self.links.get(link).map_or([&[], &[]], |link| link.outflow.output())
+    /// What to write next.
+    pub fn output(&self, link: LinkId) -> Parts<'_> {
+        self.links.get(link).map_or_else(Parts::default, |link| link.outflow.output(&self.cx))
     }
 
     /// The first `len` bytes of the output are written. That may bring more output.

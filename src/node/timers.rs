@@ -69,7 +69,6 @@ impl Node {
             self.cx.trim();
         }
         if self.timers.ticks.is_multiple_of(TICKS_PER_SECOND) {
-            self.pressure.decay();
             self.report_to_overlay();
             self.apply_blocklist();
             if leads {
@@ -99,9 +98,6 @@ impl Node {
             Phase::Open => {}
         }
         let (is_leaf, silence) = (link.role == Role::Leaf, now - link.inflow.heard_at);
-        if phase.is_multiple_of(TICKS_PER_SECOND) {
-            link.inflow.pressure.decay();
-        }
         if phase.is_multiple_of(TICKS_PER_MINUTE) {
             link.inflow.trim();
             link.advertised = self.shared.advertised_addr(link.opening.local);

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 pub use self::resets::{Reset, Resets};
 pub use self::rules::{Endings, MAX_RULES, Rules};
-use super::striped::Striped;
+use super::striped::{Striped, Upcoming};
 use crate::link_id::LinkId;
 use crate::tick::Tick;
 use crate::wire::Guid;
@@ -96,10 +96,10 @@ impl Paths {
         Paths(Striped::new(capacity, PATH_LIFETIME, secret))
     }
 
-    /// Has the place of this GUID loaded while the messages before it are handled.
+    /// Has the places of these GUIDs loaded while the messages before them are handled.
     #[inline]
-    pub fn prefetch(&self, guid: Guid) {
-        self.0.prefetch(self.0.key(&guid.0, 0));
+    pub fn prefetch(&self, guids: &Upcoming) {
+        self.0.prefetch(guids);
     }
 
     /// Keeps `copy` if it is the best so far, and returns the best before it.

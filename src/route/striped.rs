@@ -2,14 +2,24 @@
 
 use std::time::Duration;
 
+use arrayvec::ArrayVec;
 use parking_lot::Mutex;
 use siphasher::sip::SipHasher13;
 
 use super::hints;
 use crate::tick::Tick;
+use crate::wire::Guid;
 
 const WAYS: usize = 8;
 const SAMPLED_BUCKETS: usize = 512;
+/// By chance a few buckets turn over far sooner than the rest. An entry that is evicted younger than
+/// this, in stamps, moves to a spare bucket, of which there is one for every `BUCKETS_PER_SPARE`.
+const FRESH: u32 = 750;
+const BUCKETS_PER_SPARE: usize = 32;
+pub const UPCOMING: usize = 16;
+
+/// The GUIDs of the next few messages.
+pub type Upcoming = ArrayVec<Guid, UPCOMING>;
 
 /// A keyed hash. Peers choose GUIDs, so without the key they could aim at one bucket.
 #[derive(Clone, Copy, Debug)]
@@ -47,6 +57,8 @@ pub struct Occupancy {
 #[derive(Debug)]
 pub(super) struct Striped<V> {
     stripes: Vec<Stripe<V>>,
+    /// Locked after a stripe, never before.
+    spares: Vec<Stripe<V>>,
     hasher: SipHasher13,
     lifetime: u32,
 }
@@ -63,8 +75,14 @@ impl<V> Bucket<V> {
     }
 
     #[inline]
-    fn way_of(&self, key: Key) -> Option<usize> {
-        self.fingerprints.iter().position(|&fingerprint| fingerprint == key.fingerprint)
+    fn way_of(&self, wanted: u64) -> Option<usize> {
+        self.fingerprints.iter().position(|&fingerprint| fingerprint == wanted)
+    }
+
+    #[inline]
+    fn set(&mut self, way: usize, fingerprint: u64, stamp: u32, (value, weight): (V, u16)) {
+        (self.fingerprints[way], self.stamps[way]) = (fingerprint, stamp);
+        (self.values[way], self.weights[way]) = (value, weight);
     }
 }
 
@@ -76,6 +94,7 @@ impl<V: Copy + Default> Striped<V> {
         stripes.resize_with(buckets, Stripe::default);
         Striped {
             stripes,
+            spares: (0..buckets.div_ceil(BUCKETS_PER_SPARE)).map(|_| Stripe::default()).collect(),
             hasher: SipHasher13::new_with_key(&secret.to_le_bytes()),
             lifetime: stamp(Tick::ZERO + lifetime),
         }
@@ -91,9 +110,11 @@ impl<V: Copy + Default> Striped<V> {
         }
     }
 
+    /// Nearly every place misses the TLB. With no hashing between them, those misses overlap.
     #[inline]
-    pub fn prefetch(&self, key: Key) {
-        hints::prefetch(&self.stripes[key.place]);
+    pub fn prefetch(&self, guids: &Upcoming) {
+        let places: ArrayVec<_, UPCOMING> = guids.iter().map(|guid| self.key(&guid.0, 0).place).collect();
+        places.iter().for_each(|&place| hints::prefetch(&self.stripes[place]));
     }
 
     #[inline]
@@ -101,9 +122,17 @@ impl<V: Copy + Default> Striped<V> {
         bucket.fingerprints[way] != 0 && bucket.age(way, now) < self.lifetime
     }
 
+    /// Unlike the other look-ups, this one finds an entry that has moved to a spare bucket.
     pub fn get(&self, now: Tick, key: Key) -> Option<V> {
-        let bucket = self.stripes[key.place].0.lock();
-        bucket.way_of(key).filter(|&way| self.is_live(&bucket, way, stamp(now))).map(|way| bucket.values[way])
+        [&self.stripes[key.place], self.spare_for(key.fingerprint)].into_iter().find_map(|stripe| {
+            let bucket = stripe.0.lock();
+            let way = bucket.way_of(key.fingerprint).filter(|&way| self.is_live(&bucket, way, stamp(now)))?;
+            Some(bucket.values[way])
+        })
+    }
+
+    fn spare_for(&self, fingerprint: u64) -> &Stripe<V> {
+        &self.spares[(fingerprint >> 32) as usize & (self.spares.len() - 1)]
     }
 
     /// In one step, calls `present` on the key's value or, if there is none, inserts `value`.
@@ -117,7 +146,7 @@ impl<V: Copy + Default> Striped<V> {
         present: impl FnOnce(&mut V) -> R,
     ) -> Option<R> {
         let mut bucket = self.stripes[key.place].0.lock();
-        match bucket.way_of(key) {
+        match bucket.way_of(key.fingerprint) {
             Some(way) if self.is_live(&bucket, way, stamp(now)) => Some(present(&mut bucket.values[way])),
             way => {
                 self.store(&mut bucket, way, stamp(now), key, (value, weight));
@@ -129,29 +158,35 @@ impl<V: Copy + Default> Striped<V> {
     /// Inserts `value`, or replaces and renews the key's entry.
     pub fn replace(&self, now: Tick, key: Key, entry: (V, u16)) {
         let mut bucket = self.stripes[key.place].0.lock();
-        let way = bucket.way_of(key);
+        let way = bucket.way_of(key.fingerprint);
         self.store(&mut bucket, way, stamp(now), key, entry);
     }
 
     pub fn remove(&self, key: Key) {
         let mut bucket = self.stripes[key.place].0.lock();
-        if let Some(way) = bucket.way_of(key) {
+        if let Some(way) = bucket.way_of(key.fingerprint) {
             bucket.fingerprints[way] = 0;
         }
     }
 
     #[inline]
-    fn store(
-        &self,
-        bucket: &mut Bucket<V>,
-        way: Option<usize>,
-        now: u32,
-        key: Key,
-        (value, weight): (V, u16),
-    ) {
-        let way = way.unwrap_or_else(|| self.victim(bucket, now));
-        (bucket.fingerprints[way], bucket.stamps[way]) = (key.fingerprint, now);
-        (bucket.values[way], bucket.weights[way]) = (value, weight);
+    fn store(&self, bucket: &mut Bucket<V>, way: Option<usize>, now: u32, key: Key, entry: (V, u16)) {
+        let way = way.unwrap_or_else(|| {
+            let victim = self.victim(bucket, now);
+            if bucket.age(victim, now) < FRESH && bucket.fingerprints[victim] != 0 {
+                self.rescue(bucket, victim, now);
+            }
+            victim
+        });
+        bucket.set(way, key.fingerprint, now, entry);
+    }
+
+    #[cold]
+    fn rescue(&self, from: &Bucket<V>, way: usize, now: u32) {
+        let fingerprint = from.fingerprints[way];
+        let mut spare = self.spare_for(fingerprint).0.lock();
+        let to = spare.way_of(fingerprint).unwrap_or_else(|| self.victim(&spare, now));
+        spare.set(to, fingerprint, from.stamps[way], (from.values[way], from.weights[way]));
     }
 
     /// Age times weight is about how many entries the owner has inserted since this one. Evicting

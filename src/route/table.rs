@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::striped::{Occupancy, Striped};
+use super::striped::{Occupancy, Striped, Upcoming};
 use crate::link_id::LinkId;
 use crate::tick::Tick;
 use crate::wire::{Guid, Kind, ServentId};
@@ -13,18 +13,26 @@ pub const ROUTE_LIFETIME: Duration = Duration::from_secs(600);
 /// Servent ids share the table with GUIDs, under a type byte that no request has.
 const SERVENTS: u8 = Kind::HIT.0;
 
-/// How hard one link is using the table: its recent insertions, halved every second.
+/// How long an insertion counts toward its link's pressure. With a long memory the first routes of a
+/// flood would weigh little, and stay at the cost of fresh ones.
+const PRESSURE_MEMORY: Duration = Duration::from_millis(200);
+
+/// How hard one link is using the table: its recent insertions, which fade with time.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Pressure(u16);
+pub struct Pressure {
+    recent: f32,
+    at: Tick,
+}
 
 impl Pressure {
-    pub fn decay(&mut self) {
-        self.0 /= 2;
-    }
-
-    fn raise(&mut self) -> u16 {
-        self.0 = self.0.saturating_add(1);
-        self.0
+    #[inline]
+    fn raise(&mut self, now: Tick) -> u16 {
+        if now > self.at {
+            self.recent *= (-(now - self.at).div_duration_f32(PRESSURE_MEMORY)).exp();
+            self.at = now;
+        }
+        self.recent += 1.0;
+        self.recent as u16
     }
 }
 
@@ -72,10 +80,10 @@ impl RouteTable {
         RouteTable(Striped::new(capacity, ROUTE_LIFETIME, secret))
     }
 
-    /// Has the place of this GUID loaded while the messages before it are handled.
+    /// Has the places of these GUIDs loaded while the messages before them are handled.
     #[inline]
-    pub fn prefetch(&self, guid: Guid) {
-        self.0.prefetch(self.0.key(&guid.0, 0));
+    pub fn prefetch(&self, guids: &Upcoming) {
+        self.0.prefetch(guids);
     }
 
     /// Checks and records in one step, so that of copies racing on two workers one is first.
@@ -83,7 +91,7 @@ impl RouteTable {
     pub fn arrive(&self, now: Tick, request: Request, pressure: &mut Pressure) -> Arrival {
         let key = self.0.key(&request.guid.0, request.kind.0);
         let route = Route { link: request.from.to_bits(), flags: if request.spent { SPENT } else { 0 } };
-        let again = self.0.update_or_insert(now, key, (route, pressure.raise()), |route| {
+        let again = self.0.update_or_insert(now, key, (route, pressure.raise(now)), |route| {
             let first = LinkId::from_bits(route.link);
             let revives = route.flags & SPENT != 0 && !request.spent;
             let shared = route.flags & COPIED == 0 && first != request.from;
@@ -115,7 +123,7 @@ impl RouteTable {
     /// Notes the way to a servent, for pushes. The latest hit wins, since older links may be gone.
     pub fn learn_servent(&self, now: Tick, servent: ServentId, link: LinkId, pressure: &mut Pressure) {
         let route = Route { link: link.to_bits(), ..Route::default() };
-        self.0.replace(now, self.0.key(&servent.0, SERVENTS), (route, pressure.raise()));
+        self.0.replace(now, self.0.key(&servent.0, SERVENTS), (route, pressure.raise(now)));
     }
 
     pub fn servent(&self, now: Tick, servent: ServentId) -> Option<LinkId> {
@@ -178,6 +186,18 @@ mod tests {
         );
         assert_eq!(table.source(end, guid(1), Kind::QUERY), None);
         assert_eq!(table.arrive(end, query(1, link), &mut Pressure::default()), Arrival::First);
+    }
+
+    #[test]
+    fn a_flood_loses_none_of_its_fresh_routes() {
+        // The flood turns the table over in 2.6 s, and each route is asked for after 0.5 s.
+        let (table, mut pressures) = (RouteTable::new(1 << 18, 1), [Pressure::default(); 32]);
+        let lost = (0..400_000).filter(|&number: &u32| {
+            let (now, link) = (Tick::from_micros(u64::from(number) * 10), number as usize % 32);
+            table.arrive(now, query(number, LinkId::new(0, link as u16, 1)), &mut pressures[link]);
+            number.checked_sub(50_000).is_some_and(|old| table.source(now, guid(old), Kind::QUERY).is_none())
+        });
+        assert_eq!(lost.count(), 0);
     }
 
     #[test]

@@ -151,7 +151,7 @@ fn a_message_larger_than_a_fixed_window_travels_alone() {
 
 /// Moves at most `limit` bytes from one end of a link to the other.
 fn carry(now: Tick, (from, out): (&mut Node, LinkId), (to, into): (&mut Node, LinkId), limit: usize) {
-    let [bytes, _] = from.output(out);
+    let [bytes, ..] = from.output(out);
     let len = bytes.len().min(limit);
     to.handle_bytes(now, into, &bytes[..len]);
     from.handle_written(now, out, len);

@@ -231,7 +231,7 @@ impl World {
         while self.node.poll_writable().is_some() {}
         for peer in &mut self.peers {
             loop {
-                let [output, _] = self.node.output(peer.link);
+                let [output, ..] = self.node.output(peer.link);
                 let len = output.len().min(KERNEL_BUFFERS - (peer.written - peer.read));
                 if len == 0 {
                     break;

@@ -54,8 +54,8 @@ impl Pump {
     pub fn read(&mut self, node: &mut Node, now: Tick, link: LinkId) {
         self.bytes.clear();
         self.pongs.clear();
-        while let parts @ [[_, ..], _] = node.output(link) {
-            let len = parts[0].len() + parts[1].len();
+        while let parts @ [[_, ..], ..] = node.output(link) {
+            let len = parts.iter().map(|part| part.len()).sum();
             parts.into_iter().for_each(|part| self.bytes.extend_from_slice(part));
             node.handle_written(now, link, len);
         }

@@ -53,7 +53,7 @@ impl Pipe {
     }
 
     /// Takes one packet's worth and returns its length, which is 0 if the pipe is full.
-    pub fn write(&mut self, parts: [&[u8]; 2]) -> usize {
+    pub fn write(&mut self, parts: filbert::flow::Parts<'_>) -> usize {
         let room = PACKET_PAYLOAD.min(SEND_BUFFER - self.in_flight.len());
         parts.into_iter().fold(0, |len, part| {
             let taken = &part[..part.len().min(room - len)];

@@ -244,7 +244,7 @@ impl Peer {
     }
 
     fn read(&mut self, node: &mut Node, now: Tick, most: usize) {
-        let [output, _] = node.output(self.link);
+        let [output, ..] = node.output(self.link);
         let len = output.len().min(most);
         if let Some((handshake, framer)) = &mut self.reader {
             let skipped = len.min(*handshake);
