@@ -105,7 +105,7 @@ pub struct Args {
     /// load our own relay, the baseline and each --target in turns
     #[argh(switch)]
     pub compare: bool,
-    /// turns that each relay gets with --compare (default 3)
+    /// turns that each relay gets with --compare, and each rate with --overload (default 3)
     #[argh(option, default = "3")]
     pub rounds: usize,
     /// draw the comparison in this SVG file

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use filbert::wire::bonchi::PathStack;
-use filbert::wire::{Frame, Frames, Header, Kind};
+use filbert::wire::{Frame, Frames, Guid, Header, Kind};
 use hdrhistogram::Histogram;
 
 use crate::outcome::{Counts, Row, Traffic};
@@ -114,21 +114,22 @@ impl<'p> Checker<'p> {
         let (salt, ledger) = (self.script.salt, &mut self.ledgers[0]);
         let (senders, count) = (ledger.stream.senders.clone(), ledger.count);
         let inbox = &mut ledger.queries[at.link];
-        let usual = (Kind::QUERY, inbox.ttl_and_hops);
-        let (mut rest, mut skimmed) = (frames.0, 0);
-        while let Ok(Some(frame)) = Frame::parse(rest)
-            && let header = frame.header()
-            && (header.kind, (header.ttl, header.hops)) == usual
-            && let Some(stamp) = salt.stamp(header.guid)
-            && stamp.is_plain_of_first_stream()
-            && stamp.sequence() < count
-            && !sent_by(&senders, stamp, at.link)
-            && inbox.seen.insert(stamp.sequence()) == Arrival::First
-        {
-            rest = &rest[frame.bytes().len()..];
-            skimmed += 1;
-        }
-        frames.0 = rest;
+        let Some(first) = frames.clone().next() else { return 0 };
+        let ((ttl, hops), len) = (inbox.ttl_and_hops, first.bytes().len());
+        let usual = Header { kind: Kind::QUERY, ttl, hops, ..first.header() }.to_bytes(first.payload().len());
+        // Expecting one length lets the processor work on several messages at once.
+        let faultless = frames.0.chunks_exact(len).take_while(|message| {
+            let Some((&guid, rest)) = message.split_first_chunk() else { return false };
+            rest.first_chunk::<7>() == usual.last_chunk()
+                && salt.stamp(Guid(guid)).is_some_and(|stamp| {
+                    stamp.is_plain_of_first_stream()
+                        && stamp.sequence() < count
+                        && !sent_by(&senders, stamp, at.link)
+                        && inbox.seen.insert(stamp.sequence()) == Arrival::First
+                })
+        });
+        let skimmed = faultless.count() as u64;
+        frames.0 = &frames.0[skimmed as usize * len..];
         inbox.counts.delivered += skimmed;
         skimmed
     }

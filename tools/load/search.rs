@@ -89,25 +89,52 @@ impl Display for Peak {
 #[derive(Serialize)]
 pub struct Overload {
     pub peak: Peak,
+    /// For each round, the deliveries a second at twice the peak rate over those at the peak rate.
+    pub kept: Vec<f64>,
+    /// The median round, with conditions that cover all of them.
     pub overloaded: Outcome,
 }
 
+/// The machine's speed drifts, so the peak rate and twice that take turns.
 pub fn overload(args: &Args, bench: &Bench, subject: &Subject) -> Result<Overload> {
     let peak = find_peak(args, bench, subject)?;
-    let mut run = standard::run(args, bench, subject, 2.0 * peak.queries_per_second)?;
-    let kept = run.deliveries_per_second / peak.run.deliveries_per_second;
-    let mut conditions = vec![Condition::share("the peak rate is still delivered", 0.9, kept)];
-    if *subject != Subject::Blind {
-        conditions.push(Condition::share("the hits arrive", 1.0, run.hit_share()));
-        conditions.extend(Condition::orderly(&run));
+    let mut rounds = Vec::new();
+    for round in 1..=args.rounds {
+        let once = standard::run(args, bench, subject, peak.queries_per_second)?;
+        let twice = standard::run(args, bench, subject, 2.0 * peak.queries_per_second)?;
+        let [at_peak, overloaded] = [&once, &twice].map(|run| run.deliveries_per_second);
+        eprintln!(
+            "round {round}: {} deliveries a second, {} overloaded",
+            rounded(at_peak),
+            rounded(overloaded)
+        );
+        rounds.push((overloaded / at_peak, twice));
     }
-    run.judge(conditions);
-    Ok(Overload { peak, overloaded: run })
+    let kept = rounds.iter().map(|&(kept, _)| kept).collect();
+    rounds.sort_by(|a, b| a.0.total_cmp(&b.0));
+    let middle = (rounds.len() - 1) / 2;
+    let mut conditions = vec![Condition::share("the peak rate is still delivered", 0.9, rounds[middle].0)];
+    if *subject != Subject::Blind {
+        let runs = || rounds.iter().map(|(_, run)| run);
+        conditions.push(Condition::share(
+            "the hits arrive",
+            1.0,
+            runs().map(Outcome::hit_share).fold(1.0, f64::min),
+        ));
+        let faults = |orderly: &[Condition]| orderly.iter().filter(|one| one.holds == Some(false)).count();
+        conditions.extend(
+            runs().map(Condition::orderly).max_by_key(|orderly| faults(orderly)).into_iter().flatten(),
+        );
+    }
+    let (_, mut overloaded) = rounds.swap_remove(middle);
+    overloaded.judge(conditions);
+    Ok(Overload { peak, kept, overloaded })
 }
 
 impl Display for Overload {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        write!(f, "{}\nAt twice that rate: {}", self.peak, self.overloaded)
+        let rounds = self.kept.len();
+        write!(f, "{}\nAt twice that rate, in the median of {rounds} rounds: {}", self.peak, self.overloaded)
     }
 }
 
