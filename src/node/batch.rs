@@ -292,7 +292,7 @@ impl Node {
         match envelope {
             Envelope::Query { source, audience, path, message } => {
                 let frame = frame(message);
-                self.gather_posted(source, frame.header(), frame.payload(), audience, path);
+                self.gather_posted(source, frame.header(), frame.payload(), audience, &path);
             }
             Envelope::Ping { source, message } => self.deliver_ping(source, frame(message)),
             Envelope::Request { to, source, message } => self.deliver_request(to, source, frame(message)),

@@ -8,6 +8,7 @@ use super::{Handled, Node};
 use crate::bucket::{Allowance, Bucket};
 use crate::flow::{Class, DropReason};
 use crate::link_id::LinkId;
+use crate::route::GuidHash;
 use crate::route::bonchi::{Endings, QueryCopy, Rules, find_stop};
 use crate::tick::Tick;
 use crate::wire::bonchi::{NodeId, PathStack};
@@ -108,11 +109,21 @@ impl BonchiLink {
 impl Node {
     /// Compares a copy with the best before it and stops the worse path. Returns the one it beat.
     #[inline]
-    pub(super) fn compare_paths(&mut self, guid: Guid, copy: &QueryCopy) -> Option<QueryCopy> {
+    pub(super) fn compare_paths(
+        &mut self,
+        guid: Guid,
+        hash: GuidHash,
+        copy: &QueryCopy,
+    ) -> Option<QueryCopy> {
+        let rival = self.shared.paths()?.offer(self.cx.now, self.shared.node_id(), hash, copy)?;
+        self.stop_worse_path(guid, copy, &rival.copy);
+        rival.beaten.then_some(rival.copy)
+    }
+
+    fn stop_worse_path(&mut self, guid: Guid, copy: &QueryCopy, rival: &QueryCopy) {
         let us = self.shared.node_id();
-        let rival = self.shared.paths()?.offer(self.cx.now, us, guid, copy)?;
         if let Some(stop) =
-            find_stop(us, copy, &rival.copy).filter(|stop| !self.resets.hold_down(self.cx.now, stop.kept))
+            find_stop(us, copy, rival).filter(|stop| !self.resets.hold_down(self.cx.now, stop.kept))
         {
             let message =
                 Vendor::Stop { redundant: PathStack::of(stop.redundant), kept: PathStack::of(stop.kept) };
@@ -123,7 +134,6 @@ impl Node {
                 node.post(stop.link.worker(), Envelope::Stop { to: stop.link, message })
             });
         }
-        rival.beaten.then_some(rival.copy)
     }
 
     pub(super) fn bonchi_link(&mut self, id: LinkId) -> Result<&mut BonchiLink, DropReason> {

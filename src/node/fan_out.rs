@@ -119,7 +119,7 @@ impl Node {
         header: Header,
         payload: &[u8],
         audience: Audience,
-        path: PathStack,
+        path: &PathStack,
     ) {
         let stacking = self.shared.paths().is_some();
         let run = &self.run;
@@ -131,8 +131,8 @@ impl Node {
         let start = (run.plain.len(), run.stacked.len());
         header.write(&mut run.plain, payload);
         if stacking {
-            run.passed.extend_from_slice(&path);
-            let mut path = path;
+            run.passed.extend_from_slice(path);
+            let mut path = path.clone();
             path.push(self.shared.node_id());
             header.write_with(&mut run.stacked, |out| {
                 out.extend_from_slice(payload);
@@ -156,7 +156,7 @@ impl Node {
         header: Header,
         payload: &[u8],
         audience: Audience,
-        path: PathStack,
+        path: &PathStack,
     ) {
         self.gather(source, header, payload, audience, path);
         self.run.posted = true;

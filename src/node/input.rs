@@ -3,13 +3,18 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use arrayvec::ArrayVec;
+
 use super::{Handled, Node};
 use crate::flow::{DropReason, Inflater, Lag, Traffic};
 use crate::link_id::LinkId;
 use crate::overlay::Role;
-use crate::route::{Pressure, UPCOMING, Upcoming};
+use crate::route::{GuidHash, Pressure};
 use crate::tick::Tick;
 use crate::wire::{ByeCode, Frame, Framer, Frames, Kind};
+
+/// How many messages have their routes loaded together.
+const LOOK_AHEAD: usize = 16;
 
 /// The receiving side of a link.
 #[derive(Debug)]
@@ -115,19 +120,12 @@ impl Node {
             let mut shed = Traffic::default();
             let framed = framer.feed(bytes, |frame| match frame.header().kind {
                 Kind::QUERY => shed += Traffic::of(1, frame.bytes().len()),
-                _ => self.on_frame(id, frame),
+                _ => self.on_frames(id, &mut Frames(frame.bytes())),
             });
             self.count_overload(id, shed);
             framed
         } else {
-            let (mut ahead, mut handled) = (framer.peek(bytes), 0);
-            framer.feed(bytes, |frame| {
-                if handled % UPCOMING == 0 {
-                    self.prefetch(&mut ahead);
-                }
-                handled += 1;
-                self.on_frame(id, frame);
-            })
+            framer.feed_together(bytes, |frames| self.on_frames(id, frames))
         };
         self.flush_run();
         if let Err(oversized) = framed {
@@ -146,17 +144,27 @@ impl Node {
         }
     }
 
-    /// The tables are far larger than the cache, so the places of the next messages are loaded together.
-    fn prefetch(&self, ahead: &mut Frames<'_>) {
-        let headers = ahead.take(UPCOMING).map(Frame::header);
-        let routed = headers.filter(|header| matches!(header.kind, Kind::QUERY | Kind::HIT));
-        let guids: Upcoming = routed.map(|header| header.guid).collect();
-        self.shared.routes.prefetch(&guids);
-        self.shared.paths().inspect(|paths| paths.prefetch(&guids));
+    /// The tables are far larger than the cache, and nearly every place in them misses the TLB too.
+    /// With no other work between the prefetches, those misses overlap.
+    fn on_frames(&mut self, from: LinkId, frames: &mut Frames<'_>) {
+        loop {
+            let mut next = ArrayVec::<_, LOOK_AHEAD>::new();
+            for frame in frames.take(LOOK_AHEAD) {
+                next.push((frame, self.shared.routes.hash(frame.guid())));
+            }
+            next.iter().for_each(|&(_, hash)| self.shared.routes.prefetch(hash));
+            if let Some(paths) = self.shared.paths() {
+                next.iter().for_each(|&(_, hash)| paths.prefetch(hash));
+            }
+            next.iter().for_each(|&(frame, hash)| self.on_frame(from, frame, hash));
+            if !next.is_full() {
+                break;
+            }
+        }
     }
 
     #[inline]
-    fn on_frame(&mut self, from: LinkId, frame: Frame<'_>) {
+    fn on_frame(&mut self, from: LinkId, frame: Frame<'_>, hash: GuidHash) {
         // An earlier message of the same read may have closed the link.
         let Some(link) = self.links.open_mut(from) else { return };
         let (header, traffic) = (frame.header(), Traffic::of(1, frame.bytes().len()));
@@ -166,7 +174,7 @@ impl Node {
             self.count_drop(DropReason::Unexpected);
             return self.say_bye(from, ByeCode::LEAF_RELAYED, "A leaf must not relay");
         }
-        if let Err(reason) = self.dispatch(from, frame) {
+        if let Err(reason) = self.dispatch(from, frame, hash) {
             self.count_drop(reason);
             if let Some(link) = self.links.get_mut(from) {
                 link.inflow.dropped += 1;
@@ -175,9 +183,9 @@ impl Node {
     }
 
     #[inline]
-    fn dispatch(&mut self, from: LinkId, frame: Frame<'_>) -> Handled {
+    fn dispatch(&mut self, from: LinkId, frame: Frame<'_>, hash: GuidHash) -> Handled {
         match frame.header().kind {
-            Kind::QUERY => self.on_query(from, frame),
+            Kind::QUERY => self.on_query(from, frame, hash),
             Kind::HIT => self.on_hit(from, frame),
             Kind::PING => self.on_ping(from, frame),
             Kind::PONG => self.on_pong(from, frame),

@@ -8,7 +8,7 @@ use crate::flow::DropReason;
 use crate::link_id::LinkId;
 use crate::overlay::Role;
 use crate::route::bonchi::QueryCopy;
-use crate::route::{Arrival, Request};
+use crate::route::{Arrival, GuidHash, Request};
 use crate::wire::bonchi::PathStack;
 use crate::wire::{Frame, Header, Kind, MAX_QUERY, MAX_RECORDS, Query, Responder, words};
 
@@ -19,8 +19,9 @@ const LEAST_HIT_TTL: u8 = 7;
 /// We don't measure our upload speed, so hits claim an ordinary one.
 pub const SPEED_KBPS: u32 = 1000;
 
-pub(super) fn parse_query(payload: &[u8]) -> Result<Query<'_>, DropReason> {
-    if payload.len() > MAX_QUERY { Err(DropReason::Oversized) } else { Ok(Query::parse(payload)?) }
+#[inline]
+pub(super) fn check_query(payload: &[u8]) -> Handled {
+    if payload.len() > MAX_QUERY { Err(DropReason::Oversized) } else { Ok(Query::check(payload)?) }
 }
 
 impl Node {
@@ -32,18 +33,19 @@ impl Node {
     }
 
     #[inline]
-    pub(super) fn on_query(&mut self, from: LinkId, frame: Frame<'_>) -> Handled {
+    pub(super) fn on_query(&mut self, from: LinkId, frame: Frame<'_>, hash: GuidHash) -> Handled {
         let (now, header) = (self.cx.now, self.trimmed(frame.header())?);
         let link = self.links.get_mut(from).ok_or(DropReason::LinkGone)?;
-        let (payload, path) = match &mut link.bonchi {
-            Some(bonchi) => bonchi.take_stack(now, frame.payload(), self.shared.node_id())?,
-            None => (frame.payload(), PathStack::default()),
-        };
-        let query = parse_query(payload)?;
+        let mut copy = QueryCopy { from, ttl: header.ttl, hops: header.hops, path: PathStack::default() };
+        let mut payload = frame.payload();
+        if let Some(bonchi) = &mut link.bonchi {
+            (payload, copy.path) = bonchi.take_stack(now, payload, self.shared.node_id())?;
+        }
+        check_query(payload)?;
 
         let request = Request { guid: header.guid, kind: Kind::QUERY, from, spent: header.ttl <= 1 };
-        let arrival = self.shared.routes.arrive(now, request, &mut link.inflow.pressure);
-        let (role, copy) = (link.role, QueryCopy { from, ttl: header.ttl, hops: header.hops, path });
+        let arrival = self.shared.routes.arrive_hashed(now, request, hash, &mut link.inflow.pressure);
+        let role = link.role;
         link.inflow.queries += 1;
         let revives = match arrival {
             Arrival::First if !link.outflow.admit_request(now, header.hops) => {
@@ -51,7 +53,11 @@ impl Node {
                 self.shared.routes.withdraw(header.guid, Kind::QUERY);
                 return Err(DropReason::QAlgorithm);
             }
-            Arrival::First => return self.on_first_copy(role, header, query, payload, copy),
+            Arrival::First => {
+                self.compare_paths(header.guid, hash, &copy);
+                self.on_first_copy(role, header, payload, &copy);
+                return Ok(());
+            }
             Arrival::Again { revives, sole_carrier } => {
                 link.inflow.duplicates += u64::from(!revives);
                 self.ledger.later_copy(from, sole_carrier);
@@ -59,11 +65,11 @@ impl Node {
             }
         };
 
-        let beaten = self.compare_paths(header.guid, &copy);
+        let beaten = self.compare_paths(header.guid, hash, &copy);
         if revives && role == Role::Leaf {
-            self.search_for_leaf(from, header, query, payload);
+            self.search_for_leaf(from, header, payload);
         } else if revives {
-            self.gather(from, header.relayed(), payload, Audience::Peers, copy.path);
+            self.gather(from, header.relayed(), payload, Audience::Peers, &copy.path);
         } else {
             if let Some(worse) = beaten.filter(|_| header.ttl > 1 && role != Role::Leaf) {
                 self.spread_better_copy(header.guid, payload, &copy, &worse);
@@ -74,35 +80,28 @@ impl Node {
     }
 
     #[inline]
-    fn on_first_copy(
-        &mut self,
-        role: Role,
-        header: Header,
-        query: Query<'_>,
-        payload: &[u8],
-        copy: QueryCopy,
-    ) -> Handled {
+    fn on_first_copy(&mut self, role: Role, header: Header, payload: &[u8], copy: &QueryCopy) {
         let from = copy.from;
         self.tallies.queries_seen += 1;
-        self.compare_paths(header.guid, &copy);
-        self.answer(from, header, query);
+        self.answer(from, header, payload);
         if !self.shared.config.is_ultrapeer() {
-            return Ok(());
+            return;
         }
         if role == Role::Leaf {
-            self.search_for_leaf(from, header, query, payload);
+            self.search_for_leaf(from, header, payload);
         } else {
             self.ledger.first_copy(from);
         }
         let audience = if role == Role::Leaf || header.ttl <= 1 { Audience::Leaves } else { Audience::All };
-        self.gather(from, header.relayed(), payload, audience, copy.path);
-        Ok(())
+        self.gather(from, header.relayed(), payload, audience, &copy.path);
     }
 
     /// Sends hits for the files that we share.
     #[inline]
-    pub(super) fn answer(&mut self, to: LinkId, header: Header, query: Query<'_>) {
-        if !self.catalog.is_empty() {
+    pub(super) fn answer(&mut self, to: LinkId, header: Header, payload: &[u8]) {
+        if !self.catalog.is_empty()
+            && let Ok(query) = Query::parse(payload)
+        {
             self.answer_from_catalog(to, header, query);
         }
     }

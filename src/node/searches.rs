@@ -111,6 +111,7 @@ impl Node {
         );
         self.compare_paths(
             guid,
+            self.shared.routes.hash(&guid.0),
             &QueryCopy { from: local, ttl: u8::MAX, hops: 0, path: PathStack::default() },
         );
         self.shared.overlay.lock().own_searches.set(guid, 0);
@@ -119,7 +120,7 @@ impl Node {
             Style::Flood { ttl } => (ttl, Audience::All),
             Style::Dynamic | Style::Walk => (1, Audience::Leaves),
         };
-        self.gather(local, Header::new(guid, Kind::QUERY, ttl), payload, audience, PathStack::default());
+        self.gather(local, Header::new(guid, Kind::QUERY, ttl), payload, audience, &PathStack::default());
         self.flush_run();
         if audience == Audience::All {
             self.ledger.own_request();
@@ -165,8 +166,10 @@ impl Node {
         ORIGIN_TTL.min(self.shared.config.max_ttl.saturating_sub(hops))
     }
 
-    pub(super) fn search_for_leaf(&mut self, leaf: LinkId, header: Header, query: Query<'_>, payload: &[u8]) {
-        if header.ttl > 1 {
+    pub(super) fn search_for_leaf(&mut self, leaf: LinkId, header: Header, payload: &[u8]) {
+        if header.ttl > 1
+            && let Ok(query) = Query::parse(payload)
+        {
             let wanted = if query.extensions.sha1().is_some() { HASH_RESULTS } else { LEAF_RESULTS };
             self.start_dynamic(leaf, header.guid, payload, wanted, query.has_flag(Query::LEAF_GUIDED));
         }

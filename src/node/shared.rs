@@ -78,7 +78,6 @@ pub struct Shared {
     /// Made for the first BONCHI link.
     paths: OnceLock<Paths>,
     has_bonchi_links: AtomicBool,
-    secret: u128,
 }
 
 impl Shared {
@@ -96,7 +95,6 @@ impl Shared {
             content_version: AtomicU64::new(1),
             paths: OnceLock::new(),
             has_bonchi_links: AtomicBool::new(false),
-            secret,
             overlay: Mutex::new(Overlay {
                 roster: Roster::default(),
                 dialler: Dialler::new(setup.peers),
@@ -163,7 +161,7 @@ impl Shared {
     pub(super) fn note_bonchi_links(&self, roster: &Roster) {
         let any = roster.peers().any(|peer| peer.bonchi);
         if any {
-            self.paths.get_or_init(|| Paths::new((self.config.routes / 4).clamp(64, 1 << 16), self.secret));
+            self.paths.get_or_init(|| Paths::new((self.config.routes / 4).clamp(64, 1 << 16)));
         }
         self.has_bonchi_links.store(any, Ordering::Relaxed);
     }

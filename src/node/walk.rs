@@ -2,7 +2,7 @@
 
 use super::batch::Envelope;
 use super::fan_out::Audience;
-use super::queries::parse_query;
+use super::queries::check_query;
 use super::{Handled, Node, ORIGIN_TTL};
 use crate::flow::DropReason;
 use crate::link_id::LinkId;
@@ -43,7 +43,8 @@ impl Node {
         hops: u8,
         payload: &[u8],
     ) -> Handled {
-        let (now, query) = (self.cx.now, parse_query(payload)?);
+        check_query(payload)?;
+        let now = self.cx.now;
         let link = self.links.get_mut(from).filter(|link| link.walks && self.shared.config.is_ultrapeer());
         let link = link.ok_or(DropReason::Unexpected)?;
         if !link.outflow.admit_request(now, hops) {
@@ -61,8 +62,8 @@ impl Node {
             self.tallies.queries_seen += 1;
             // Leaves would drop a query with as many hops as a walk can have.
             let header = Header { guid, kind: Kind::QUERY, ttl: 1, hops: 1 };
-            self.answer(from, header, query);
-            self.gather(from, header, payload, Audience::Leaves, PathStack::default());
+            self.answer(from, header, payload);
+            self.gather(from, header, payload, Audience::Leaves, &PathStack::default());
         } else if from_leaf {
             return Err(DropReason::Duplicate);
         }
@@ -71,7 +72,7 @@ impl Node {
             let walks_on = self.send_walkers(from, guid, if from_leaf { MAX_WALKERS } else { 1 }, &next);
             // The leaf can't know that none of our neighbours walks.
             if from_leaf && !walks_on {
-                self.search_for_leaf(from, Header::new(guid, Kind::QUERY, ORIGIN_TTL), query, payload);
+                self.search_for_leaf(from, Header::new(guid, Kind::QUERY, ORIGIN_TTL), payload);
             }
         }
         Ok(())

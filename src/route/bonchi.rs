@@ -10,10 +10,9 @@ use std::time::Duration;
 
 pub use self::resets::{Reset, Resets};
 pub use self::rules::{Endings, MAX_RULES, Rules};
-use super::striped::{Striped, Upcoming};
+use super::striped::{GuidHash, Striped};
 use crate::link_id::LinkId;
 use crate::tick::Tick;
-use crate::wire::Guid;
 use crate::wire::bonchi::{MAX_STACK, NodeId, PathStack};
 
 /// Copies of one query arrive within seconds of each other.
@@ -92,21 +91,21 @@ pub struct Rival {
 pub struct Paths(Striped<Stored>);
 
 impl Paths {
-    pub fn new(capacity: usize, secret: u128) -> Paths {
-        Paths(Striped::new(capacity, PATH_LIFETIME, secret))
+    pub fn new(capacity: usize) -> Paths {
+        Paths(Striped::new(capacity, PATH_LIFETIME))
     }
 
-    /// Has the places of these GUIDs loaded while the messages before them are handled.
+    /// Has the place of a GUID loaded while the messages before it are handled.
     #[inline]
-    pub fn prefetch(&self, guids: &Upcoming) {
-        self.0.prefetch(guids);
+    pub fn prefetch(&self, hash: GuidHash) {
+        self.0.prefetch(hash);
     }
 
     /// Keeps `copy` if it is the best so far, and returns the best before it.
-    pub fn offer(&self, now: Tick, us: NodeId, guid: Guid, copy: &QueryCopy) -> Option<Rival> {
+    pub fn offer(&self, now: Tick, us: NodeId, hash: GuidHash, copy: &QueryCopy) -> Option<Rival> {
         let stored = Stored::from(copy);
         let rank = |copy: &QueryCopy| (copy.hops, weight(&copy.path, us));
-        self.0.update_or_insert(now, self.0.key(&guid.0, 0), (stored, 1), |best| {
+        self.0.update_or_insert(now, self.0.key(hash, 0), (stored, 1), |best| {
             let rival = QueryCopy::from(*best);
             let beaten = rank(copy) < rank(&rival);
             if beaten {

@@ -13,5 +13,5 @@ pub mod walk;
 pub use keywords::Keywords;
 pub use leaf_index::{Column, LEAF_TABLE_BITS, LeafIndex};
 pub use pong_cache::{CachedPong, PongCache};
-pub use striped::{Occupancy, UPCOMING, Upcoming};
+pub use striped::{GuidHash, Occupancy};
 pub use table::{Arrival, Pressure, ROUTE_LIFETIME, Request, RouteTable};

@@ -2,13 +2,10 @@
 
 use std::time::Duration;
 
-use arrayvec::ArrayVec;
 use parking_lot::Mutex;
-use siphasher::sip::SipHasher13;
 
 use super::hints;
 use crate::tick::Tick;
-use crate::wire::Guid;
 
 const WAYS: usize = 8;
 const SAMPLED_BUCKETS: usize = 512;
@@ -16,12 +13,11 @@ const SAMPLED_BUCKETS: usize = 512;
 /// this, in stamps, moves to a spare bucket, of which there is one for every `BUCKETS_PER_SPARE`.
 const FRESH: u32 = 750;
 const BUCKETS_PER_SPARE: usize = 32;
-pub const UPCOMING: usize = 16;
-
-/// The GUIDs of the next few messages.
-pub type Upcoming = ArrayVec<Guid, UPCOMING>;
 
 /// A keyed hash. Peers choose GUIDs, so without the key they could aim at one bucket.
+#[derive(Clone, Copy, Debug)]
+pub struct GuidHash(pub(super) u64);
+
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Key {
     place: usize,
@@ -59,7 +55,6 @@ pub(super) struct Striped<V> {
     stripes: Vec<Stripe<V>>,
     /// Locked after a stripe, never before.
     spares: Vec<Stripe<V>>,
-    hasher: SipHasher13,
     lifetime: u32,
 }
 
@@ -76,7 +71,10 @@ impl<V> Bucket<V> {
 
     #[inline]
     fn way_of(&self, wanted: u64) -> Option<usize> {
-        self.fingerprints.iter().position(|&fingerprint| fingerprint == wanted)
+        // Which way it is can't be predicted, so finding it takes no branch.
+        let ways =
+            (0..WAYS).fold(0u32, |ways, way| ways | u32::from(self.fingerprints[way] == wanted) << way);
+        (ways != 0).then(|| ways.trailing_zeros() as usize % WAYS)
     }
 
     #[inline]
@@ -88,33 +86,29 @@ impl<V> Bucket<V> {
 
 impl<V: Copy + Default> Striped<V> {
     /// `capacity` is rounded up to a power of two.
-    pub fn new(capacity: usize, lifetime: Duration, secret: u128) -> Self {
+    pub fn new(capacity: usize, lifetime: Duration) -> Self {
         let buckets = capacity.div_ceil(WAYS).next_power_of_two();
         let mut stripes = hints::with_huge_pages(buckets);
         stripes.resize_with(buckets, Stripe::default);
         Striped {
             stripes,
             spares: (0..buckets.div_ceil(BUCKETS_PER_SPARE)).map(|_| Stripe::default()).collect(),
-            hasher: SipHasher13::new_with_key(&secret.to_le_bytes()),
             lifetime: stamp(Tick::ZERO + lifetime),
         }
     }
 
-    /// Equal ids in different `space`s are different keys.
+    /// Equal hashes in different `space`s are different keys.
     #[inline]
-    pub fn key(&self, id: &[u8; 16], space: u8) -> Key {
-        let hash = self.hasher.hash(id);
+    pub fn key(&self, GuidHash(hash): GuidHash, space: u8) -> Key {
         Key {
             place: hash as usize & (self.stripes.len() - 1),
             fingerprint: (hash ^ u64::from(space) << 56) | 1,
         }
     }
 
-    /// Nearly every place misses the TLB. With no hashing between them, those misses overlap.
     #[inline]
-    pub fn prefetch(&self, guids: &Upcoming) {
-        let places: ArrayVec<_, UPCOMING> = guids.iter().map(|guid| self.key(&guid.0, 0).place).collect();
-        places.iter().for_each(|&place| hints::prefetch(&self.stripes[place]));
+    pub fn prefetch(&self, hash: GuidHash) {
+        hints::prefetch(&self.stripes[self.key(hash, 0).place]);
     }
 
     #[inline]

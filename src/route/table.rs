@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use super::striped::{Occupancy, Striped, Upcoming};
+use siphasher::sip::SipHasher13;
+
+use super::striped::{GuidHash, Key, Occupancy, Striped};
 use crate::link_id::LinkId;
 use crate::tick::Tick;
 use crate::wire::{Guid, Kind, ServentId};
@@ -73,25 +75,49 @@ const COPIED: u8 = 2;
 
 /// One for all workers.
 #[derive(Debug)]
-pub struct RouteTable(Striped<Route>);
+pub struct RouteTable {
+    routes: Striped<Route>,
+    hasher: SipHasher13,
+}
 
 impl RouteTable {
     pub fn new(capacity: usize, secret: u128) -> RouteTable {
-        RouteTable(Striped::new(capacity, ROUTE_LIFETIME, secret))
+        let hasher = SipHasher13::new_with_key(&secret.to_le_bytes());
+        RouteTable { routes: Striped::new(capacity, ROUTE_LIFETIME), hasher }
     }
 
-    /// Has the places of these GUIDs loaded while the messages before them are handled.
     #[inline]
-    pub fn prefetch(&self, guids: &Upcoming) {
-        self.0.prefetch(guids);
+    pub fn hash(&self, id: &[u8; 16]) -> GuidHash {
+        GuidHash(self.hasher.hash(id))
+    }
+
+    fn key(&self, id: &[u8; 16], space: u8) -> Key {
+        self.routes.key(self.hash(id), space)
+    }
+
+    /// Has the place of a GUID loaded while the messages before it are handled.
+    #[inline]
+    pub fn prefetch(&self, hash: GuidHash) {
+        self.routes.prefetch(hash);
     }
 
     /// Checks and records in one step, so that of copies racing on two workers one is first.
-    #[inline]
     pub fn arrive(&self, now: Tick, request: Request, pressure: &mut Pressure) -> Arrival {
-        let key = self.0.key(&request.guid.0, request.kind.0);
+        self.arrive_hashed(now, request, self.hash(&request.guid.0), pressure)
+    }
+
+    /// Like [`RouteTable::arrive`], given the hash of the request's GUID.
+    #[inline]
+    pub fn arrive_hashed(
+        &self,
+        now: Tick,
+        request: Request,
+        hash: GuidHash,
+        pressure: &mut Pressure,
+    ) -> Arrival {
+        let key = self.routes.key(hash, request.kind.0);
         let route = Route { link: request.from.to_bits(), flags: if request.spent { SPENT } else { 0 } };
-        let again = self.0.update_or_insert(now, key, (route, pressure.raise(now)), |route| {
+        let again = self.routes.update_or_insert(now, key, (route, pressure.raise(now)), |route| {
             let first = LinkId::from_bits(route.link);
             let revives = route.flags & SPENT != 0 && !request.spent;
             let shared = route.flags & COPIED == 0 && first != request.from;
@@ -103,7 +129,7 @@ impl RouteTable {
 
     /// Forgets a request that was not taken after all.
     pub fn withdraw(&self, guid: Guid, kind: Kind) {
-        self.0.remove(self.0.key(&guid.0, kind.0));
+        self.routes.remove(self.key(&guid.0, kind.0));
     }
 
     /// Notes that `link` has a query that it will not send us, and returns the sole carrier so far.
@@ -117,13 +143,13 @@ impl RouteTable {
 
     /// The link by which a request first came.
     pub fn source(&self, now: Tick, guid: Guid, kind: Kind) -> Option<LinkId> {
-        self.0.get(now, self.0.key(&guid.0, kind.0)).map(|route| LinkId::from_bits(route.link))
+        self.routes.get(now, self.key(&guid.0, kind.0)).map(|route| LinkId::from_bits(route.link))
     }
 
     /// Notes the way to a servent, for pushes. The latest hit wins, since older links may be gone.
     pub fn learn_servent(&self, now: Tick, servent: ServentId, link: LinkId, pressure: &mut Pressure) {
         let route = Route { link: link.to_bits(), ..Route::default() };
-        self.0.replace(now, self.0.key(&servent.0, SERVENTS), (route, pressure.raise(now)));
+        self.routes.replace(now, self.key(&servent.0, SERVENTS), (route, pressure.raise(now)));
     }
 
     pub fn servent(&self, now: Tick, servent: ServentId) -> Option<LinkId> {
@@ -131,7 +157,7 @@ impl RouteTable {
     }
 
     pub fn occupancy(&self, now: Tick) -> Occupancy {
-        self.0.occupancy(now)
+        self.routes.occupancy(now)
     }
 }
 

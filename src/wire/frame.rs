@@ -1,7 +1,5 @@
 //! The 23-byte header, and cutting a stream into messages.
 
-use arrayvec::ArrayVec;
-
 use super::Guid;
 
 /// Bytes in a message header.
@@ -111,6 +109,12 @@ impl<'a> Frame<'a> {
         Header { guid: Guid(guid), kind: Kind(kind), ttl, hops }
     }
 
+    /// The header's GUID, without a copy.
+    #[inline]
+    pub(crate) fn guid(self) -> &'a [u8; 16] {
+        self.bytes.first_chunk().expect("a frame has a header")
+    }
+
     #[inline]
     pub fn payload(self) -> &'a [u8] {
         &self.bytes[HEADER_LEN..]
@@ -167,11 +171,21 @@ impl Framer {
 
     /// Calls `each` for every message that `bytes` completes. After an error the stream is lost.
     #[inline]
-    pub fn feed(&mut self, mut bytes: &[u8], mut each: impl FnMut(Frame<'_>)) -> Result<(), Oversized> {
+    pub fn feed(&mut self, bytes: &[u8], mut each: impl FnMut(Frame<'_>)) -> Result<(), Oversized> {
+        self.feed_together(bytes, |frames| frames.for_each(&mut each))
+    }
+
+    /// Like [`Framer::feed`], for a taker that looks ahead. It must take all the messages it is given.
+    #[inline]
+    pub(crate) fn feed_together(
+        &mut self,
+        mut bytes: &[u8],
+        mut take: impl FnMut(&mut Frames<'_>),
+    ) -> Result<(), Oversized> {
         while !self.partial.is_empty() {
             let missing = wanted(&self.partial)? - self.partial.len();
             if missing == 0 {
-                each(Frame { bytes: &self.partial });
+                take(&mut Frames(&self.partial));
                 self.partial.clear();
             } else if bytes.is_empty() {
                 return Ok(());
@@ -182,44 +196,14 @@ impl Framer {
             }
         }
         let mut frames = Frames(bytes);
-        frames.by_ref().for_each(each);
+        take(&mut frames);
         wanted(frames.0)?;
         self.partial.extend_from_slice(frames.0);
         Ok(())
     }
 
-    /// The messages that lie wholly within `bytes`, if these are what is fed next.
-    #[inline]
-    pub(crate) fn peek<'a>(&self, bytes: &'a [u8]) -> Frames<'a> {
-        let skipped = match self.partial.len() {
-            0 => Some(0),
-            held => {
-                let header: ArrayVec<u8, HEADER_LEN> =
-                    self.partial.iter().chain(bytes).take(HEADER_LEN).copied().collect();
-                wanted(&header).ok().map(|wanted| wanted - held)
-            }
-        };
-        Frames(skipped.and_then(|skipped| bytes.get(skipped..)).unwrap_or_default())
-    }
-
     /// Gives back the memory that one large message took.
     pub fn shrink(&mut self) {
         self.partial.shrink_to(Self::USUAL);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn peeking_finds_the_next_message_wherever_the_stream_was_cut() {
-        let mut stream = Vec::new();
-        (1..=2).for_each(|ttl| Header::new(Guid::default(), Kind::QUERY, ttl).write(&mut stream, &[7; 41]));
-        for cut in 1..=64 {
-            let mut framer = Framer::default();
-            framer.feed(&stream[..cut], |_| {}).unwrap();
-            assert!(framer.peek(&stream[cut..]).map(|frame| frame.header().ttl).eq([2]), "cut at {cut}");
-        }
     }
 }

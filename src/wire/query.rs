@@ -41,6 +41,12 @@ impl<'a> Query<'a> {
         Ok(Query { flags, text, extensions: Extensions(reader.rest) })
     }
 
+    /// Whether [`Query::parse`] would succeed. Most queries end in a NUL, and need no search for one.
+    #[inline]
+    pub fn check(payload: &[u8]) -> Result<(), Malformed> {
+        if matches!(payload, [_, _, .., 0]) { Ok(()) } else { Query::parse(payload).map(drop) }
+    }
+
     pub fn has_flag(&self, flag: u16) -> bool {
         self.flags & Self::HAS_FLAGS != 0 && self.flags & flag != 0
     }

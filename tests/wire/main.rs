@@ -96,6 +96,7 @@ fn run_every_parser(input: &[u8]) {
     let _ = String::from_utf8_lossy(input).parse::<ServentId>();
     fold(input, &mut String::new());
     read_block(input);
+    assert_eq!(Query::check(input).is_ok(), Query::parse(input).is_ok());
     if let Ok(query) = Query::parse(input) {
         read_extensions(query.extensions);
     }

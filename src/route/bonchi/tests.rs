@@ -46,10 +46,10 @@ fn the_longer_branch_from_the_last_shared_node_is_stopped_whichever_came_first()
 fn a_tie_falls_the_same_way_for_every_origin_and_as_the_best_copy_does() {
     let stopped = find_stop(US, &copy("AB"), &copy("AC")).unwrap().link;
     for origin in "DEFGHIJK".chars() {
-        let (b, c, paths) = (copy(&format!("{origin}AB")), copy(&format!("{origin}AC")), Paths::new(64, 1));
+        let (b, c, paths) = (copy(&format!("{origin}AB")), copy(&format!("{origin}AC")), Paths::new(64));
         assert_eq!(find_stop(US, &c, &b).unwrap().link, stopped);
-        assert!(paths.offer(Tick::ZERO, US, Guid::default(), &b).is_none());
-        assert_eq!(paths.offer(Tick::ZERO, US, Guid::default(), &c).unwrap().beaten, stopped == b.from);
+        assert!(paths.offer(Tick::ZERO, US, GuidHash(1), &b).is_none());
+        assert_eq!(paths.offer(Tick::ZERO, US, GuidHash(1), &c).unwrap().beaten, stopped == b.from);
     }
 }
 
