@@ -134,31 +134,34 @@ struct Busy {
     links: Vec<LinkId>,
     run: Vec<u8>,
     number: u64,
+    now: Tick,
+    /// The time between runs. It turns the route table over in 4 s, as half a million queries a second do.
+    pace: Duration,
 }
 
 impl Busy {
-    const NOW: Tick = Tick::from_micros(2_000_000);
-
     fn workers(config: Config, workers: usize, links: usize) -> Vec<Busy> {
+        let now = Tick::from_micros(2_000_000);
+        let pace = Duration::from_secs(4 * RUN * workers as u64) / config.routes as u32;
         let nodes = harness::nodes(Config { max_peers: 1000, ..config }, workers, 1);
         let start = |(worker, mut node): (u64, Node)| {
             let links =
                 (0..links / workers).map(|_| harness::connect(&mut node, Tick::ZERO, ULTRAPEER)).collect();
-            node.handle_tick(Busy::NOW);
+            node.handle_tick(now);
             let mut run = Vec::new();
             run_of_queries(&mut run, 0);
-            Busy { node, links, run, number: worker << 48 }
+            Busy { node, links, run, number: worker << 48, now, pace }
         };
         (0..).zip(nodes).map(start).collect()
     }
 
     /// A run of new queries arrives on one link, and then again on `copies - 1` others.
     fn read(&mut self, copies: usize) {
-        self.number += 1;
+        (self.number, self.now) = (self.number + 1, self.now + self.pace);
         renumber(&mut self.run, self.number);
         for copy in 0..copies {
             let link = self.links[(self.number as usize + copy) % self.links.len()];
-            self.node.handle_bytes(Busy::NOW, link, &self.run);
+            self.node.handle_bytes(self.now, link, &self.run);
         }
     }
 
@@ -170,7 +173,7 @@ impl Busy {
     fn write(&mut self) {
         while let Some(link) = self.node.poll_writable() {
             while let len @ 1.. = self.node.output(link).iter().map(|part| part.len()).sum() {
-                self.node.handle_written(Busy::NOW, link, len);
+                self.node.handle_written(self.now, link, len);
             }
         }
     }
@@ -245,7 +248,7 @@ fn hand_over(criterion: &mut Criterion) {
                 Err(_) => std::thread::yield_now(),
             }
         };
-        busy.node.handle_batch(Busy::NOW, &batch);
+        busy.node.handle_batch(busy.now, &batch);
         busy.write();
         batch.clear();
         batch

@@ -137,9 +137,11 @@ impl Unwritten {
 
     #[inline]
     pub fn parts<'a>(&'a self, spool: &'a Spool) -> Parts<'a> {
-        let in_ring = self.ring.slices().into_iter().filter(|part| !part.is_empty());
-        let mut parts = in_ring.chain(self.spans.iter().map(|&span| spool.get(span)));
-        std::array::from_fn(|_| parts.next().unwrap_or_default())
+        let (mut parts, [first, second]) = (Parts::default(), self.ring.slices());
+        (parts[0], parts[1]) = (first, second);
+        let in_ring = usize::from(!first.is_empty()) + usize::from(!second.is_empty());
+        parts[in_ring..].iter_mut().zip(&self.spans).for_each(|(part, &span)| *part = spool.get(span));
+        parts
     }
 
     /// Removes the oldest `len` bytes.
