@@ -10,12 +10,12 @@ use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
+use filbert::base::link_id::LinkId;
+use filbert::base::tick::Tick;
 use filbert::flow::{Budget, Class, FairQueue, Ring};
-use filbert::link_id::LinkId;
 use filbert::node::{BATCH_CAPACITY, Config, Lane, Node};
 use filbert::overlay::dcma::DcmaConfig;
 use filbert::route::{Keywords, LeafIndex, Pressure, Request, RouteTable};
-use filbert::tick::Tick;
 use filbert::wire::qrp::{Table, WordHash};
 use filbert::wire::{Framer, Frames, Kind, Query, words};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};

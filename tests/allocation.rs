@@ -8,9 +8,9 @@ use std::io::{ErrorKind, Read, Write};
 use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
+use filbert::base::tick::Tick;
 use filbert::flow::DropReason;
 use filbert::net::{Relay, RelayConfig};
-use filbert::tick::Tick;
 use filbert::wire::bonchi::{NodeId, PathStack};
 use filbert::wire::qrp::{Table, WordHash};
 use filbert::wire::{Framer, Guid, Header, Kind, Query};
@@ -53,7 +53,7 @@ fn on_a_virtual_clock(workers: usize, congested: bool) {
     let mut run = |turns: std::ops::Range<u64>| {
         for turn in turns {
             let now = Tick::from_micros(turn * 1000);
-            let mut send = |link: filbert::link_id::LinkId, write: &dyn Fn(&mut Vec<u8>)| {
+            let mut send = |link: filbert::base::link_id::LinkId, write: &dyn Fn(&mut Vec<u8>)| {
                 bytes.clear();
                 write(&mut bytes);
                 // Cut, so that the framer has to keep a part.

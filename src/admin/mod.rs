@@ -12,7 +12,7 @@ pub(crate) use self::monitor::Monitor;
 use self::report::Report;
 use self::server::Page;
 pub(crate) use self::server::Server;
-use crate::text::printable_json;
+use crate::base::text::printable_json;
 
 /// Serves the pages, calling `report` for each request that needs one.
 pub(crate) fn serve(

@@ -7,12 +7,13 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::report::{Bonchi, Dcma, FORMAT, Limit, Link, Report, Traffic, Worker};
+use crate::base::link_id::LinkId;
 use crate::flow::{self, DropReason, TrafficKind};
-use crate::link_id::LinkId;
 use crate::net::{Relay, Snapshot};
 use crate::node::{Config, LinkSnapshot, MAX_HANDSHAKES, Mode};
 use crate::overlay::{MAX_HOSTS, Role};
 use crate::share::ShareStats;
+use crate::sys::process::open_files;
 
 /// Workers keep only totals. A rate is the difference from the sample before last, so that it
 /// covers two to four seconds however often it is asked for.
@@ -180,10 +181,4 @@ fn count(snapshot: &Snapshot, role: Role) -> usize {
 
 fn bytes_sent(snapshot: &Snapshot, transfers: ShareStats) -> u64 {
     snapshot.tallies().wire_bytes_sent + transfers.uploaded_bytes
-}
-
-/// The process's descriptors, and its limit.
-fn open_files() -> Option<(u64, u64)> {
-    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).current?;
-    Some((std::fs::read_dir("/dev/fd").ok()?.count() as u64, limit))
 }

@@ -3,9 +3,9 @@
 use std::io::{self, Write};
 
 use argh::FromArgs;
+use filbert::base::text::printable;
+use filbert::base::units::Size;
 use filbert::client;
-use filbert::text::printable;
-use filbert::units::Size;
 
 use super::Outcome;
 use super::search::write_json;

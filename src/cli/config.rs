@@ -2,14 +2,15 @@
 
 use std::path::Path;
 
-use filbert::{Settings, text};
+use filbert::Settings;
+use filbert::sys::files;
 use toml::de::{DeTable, DeValue};
 
 use super::keys::{self, KEYS};
 
 /// Applies the file's keys to `settings`. Relative paths in it start at its own folder.
 pub fn apply(path: &Path, settings: &mut Settings) -> Result<(), String> {
-    let text = text::read_file(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+    let text = files::read_text(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
     apply_text(&text, path.parent().unwrap_or(path), settings).map_err(|(offset, problem)| {
         let line = 1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
         format!("{}, line {line}: {problem}", path.display())

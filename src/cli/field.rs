@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
-use filbert::units::Size;
+use filbert::base::units::Size;
 use filbert::wire::DEFAULT_PORT;
 use filbert::wire::handshake::parse_endpoint;
 use toml::Value;
@@ -158,7 +158,7 @@ impl<T: Copy + TryFrom<u64> + TryInto<u64>> Form<T> for Bytes {
 }
 
 /// A duration with its unit, or a number of seconds.
-pub struct Time;
+pub struct Time(pub RangeInclusive<Duration>);
 
 impl Form<Duration> for Time {
     fn placeholder(&self) -> String {
@@ -167,9 +167,11 @@ impl Form<Duration> for Time {
 
     fn parse(&self, text: &str, _: &Path) -> Result<Duration, String> {
         let seconds = || Duration::try_from_secs_f64(text.parse().ok()?).ok();
-        let sane = Duration::from_millis(1)..=Duration::from_secs(365 * 24 * 3600);
-        let time = humantime::parse_duration(text).ok().or_else(seconds).filter(|time| sane.contains(time));
-        time.ok_or_else(|| "expected a time from 1ms to a year, such as 90s or 1h 30m".into())
+        let time = humantime::parse_duration(text).ok().or_else(seconds);
+        time.filter(|time| self.0.contains(time)).ok_or_else(|| {
+            let [least, most] = [*self.0.start(), *self.0.end()].map(humantime::format_duration);
+            format!("expected a time from {least} to {most}, such as 250ms, 90s or 1h 30m")
+        })
     }
 
     fn show(&self, &value: &Duration) -> Value {

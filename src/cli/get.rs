@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use argh::FromArgs;
+use filbert::base::text::printable;
 use filbert::client::{self, DownloadOptions, LOCAL_PEER, Magnet, Progress};
-use filbert::text::printable;
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::Outcome;

@@ -1,5 +1,7 @@
 //! Every setting of `filbert run`: one row gives its flag, its key in the file and its help.
 
+use std::time::Duration;
+
 use filbert::Settings;
 use filbert::servent::{DEFAULT_ADMIN, Mode, Repair};
 use filbert::wire::DEFAULT_PORT;
@@ -19,6 +21,8 @@ const fn key(name: &'static str, help: &'static str, field: fn(&mut Settings) ->
 const MODES: Words<Mode> = Words(&[("ultrapeer", Mode::Ultrapeer), ("leaf", Mode::Leaf)]);
 const REPAIRS: Words<Repair> =
     Words(&[("both", Repair::Both), ("reset", Repair::Reset), ("lists", Repair::Lists)]);
+/// Up to a year.
+const PERIOD: Time = Time(Duration::from_millis(1)..=Duration::from_secs(31_557_600));
 
 #[rustfmt::skip]
 pub const KEYS: &[Key] = &[
@@ -56,6 +60,8 @@ pub const KEYS: &[Key] = &[
         |s| one(&mut s.last_hop_routing, SWITCH)),
     key("compress", "deflate links",
         |s| one(&mut s.compress, SWITCH)),
+    key("batch-delay", "the longest that a relayed request waits for company on a deflated link",
+        |s| one(&mut s.batch_delay, Time(Duration::ZERO..=Duration::from_secs(5)))),
     key("share", "a folder to share",
         |s| list(&mut s.share, OnDisk("DIR"))),
     key("upload-slots", "the most uploads at once",
@@ -93,9 +99,9 @@ pub const KEYS: &[Key] = &[
     key("dcma-min-requests", "distinct requests that a round needs",
         |s| one(&mut s.dcma_config.min_requests, 0..=1_000_000_000)),
     key("dcma-min-period", "the shortest round",
-        |s| one(&mut s.dcma_config.min_period, Time)),
+        |s| one(&mut s.dcma_config.min_period, PERIOD)),
     key("dcma-max-period", "the longest round",
-        |s| one(&mut s.dcma_config.max_period, Time)),
+        |s| one(&mut s.dcma_config.max_period, PERIOD)),
     key("selection", "link to hosts that keep answering",
         |s| one(&mut s.selection, SWITCH)),
     key("selection-threshold", "answers in one class that make a host a candidate",
@@ -105,7 +111,7 @@ pub const KEYS: &[Key] = &[
     key("selection-max-share", "the share of the degree that chosen hosts may take",
         |s| one(&mut s.selection_config.max_share, 0.0..=1.0)),
     key("selection-half-life", "counts of answers halve this often",
-        |s| one(&mut s.selection_config.half_life, Time)),
+        |s| one(&mut s.selection_config.half_life, PERIOD)),
 ];
 
 /// The error is the nearest name that there is.

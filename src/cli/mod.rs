@@ -15,7 +15,7 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use argh::FromArgs;
-use filbert::text::printable;
+use filbert::base::text::printable;
 use log::{Level, LevelFilter};
 
 type Outcome = Result<(), Box<dyn Error>>;

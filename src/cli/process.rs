@@ -1,6 +1,4 @@
-//! What a long-running process asks of the system.
-
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+//! What a panic does to a long-running process.
 
 /// Makes a panic on any thread end the process. A servent that has lost a worker would look alive
 /// to its supervisor while that worker's links hang.
@@ -10,14 +8,6 @@ pub fn die_on_panic() {
         report(panic);
         std::process::exit(101);
     }));
-}
-
-/// Raises the open-file limit as far as is allowed, and returns it.
-pub fn raise_file_limit() -> u64 {
-    let limit = getrlimit(Resource::Nofile);
-    // If this is refused, the old limit stands and is reported.
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
-    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
 }
 
 #[cfg(test)]

@@ -27,7 +27,7 @@ impl Run {
             return Ok(io::stdout().write_all(config::render(&settings).as_bytes())?);
         }
         process::die_on_panic();
-        let (allowed, wanted) = (process::raise_file_limit(), settings.files_wanted());
+        let (allowed, wanted) = (filbert::sys::process::raise_file_limit(), settings.files_wanted());
         // From here on a signal waits for us, even one that comes while we start.
         let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM])?;
         let servent = Servent::start(settings)?;

@@ -4,9 +4,9 @@ use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
 use argh::FromArgs;
+use filbert::base::text::{printable, printable_json};
+use filbert::base::units::Size;
 use filbert::client::{self, Found, Magnet, SearchError, SearchOptions};
-use filbert::text::{printable, printable_json};
-use filbert::units::Size;
 
 use super::Outcome;
 

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use argh::FromArgs;
 use filbert::admin::report::{Link, Report};
+use filbert::base::text::{printable, printable_json};
+use filbert::base::units::Size;
 use filbert::servent::DEFAULT_ADMIN;
-use filbert::text::{printable, printable_json};
-use filbert::units::Size;
 
 use super::Outcome;
 

@@ -8,8 +8,8 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use super::parcels::Parcel;
-use crate::link_id::LinkId;
-use crate::tick::Tick;
+use crate::base::link_id::LinkId;
+use crate::base::tick::Tick;
 
 const MAX_HELD: usize = 64 * 1024;
 /// A link's own runs, and any that it does not want, cut what it owes into stretches.

@@ -7,7 +7,7 @@ use super::burst::Held;
 use super::deflate::Packer;
 use super::parcels::Parcels;
 use super::{Budget, Counters, Spool};
-use crate::tick::Tick;
+use crate::base::tick::Tick;
 
 /// What all the links of one worker share while sending.
 #[derive(Debug)]

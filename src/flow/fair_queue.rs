@@ -6,8 +6,8 @@ use std::time::Duration;
 use super::budget::Budget;
 use super::lanes::{Item, Lane, Lanes, PARCEL_SIZES};
 use super::parcels::Parcel;
-use crate::link_id::LinkId;
-use crate::tick::Tick;
+use crate::base::link_id::LinkId;
+use crate::base::tick::Tick;
 use crate::wire::Frames;
 
 /// Hop counts from 7 up share a lane.

@@ -6,8 +6,8 @@ use miniz_oxide::inflate::core::inflate_flags::{
 };
 use miniz_oxide::inflate::core::{DecompressorOxide, decompress};
 
-use crate::bucket::{Allowance, Bucket};
-use crate::tick::Tick;
+use crate::base::bucket::{Allowance, Bucket};
+use crate::base::tick::Tick;
 
 /// How far back a deflate stream may refer.
 const WINDOW: usize = 32 * 1024;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::tick::Tick;
+use crate::base::tick::Tick;
 
 /// A link whose input waits this long sends more than we can relay. Its pongs and hits are stuck
 /// behind its queries, so those are shed.

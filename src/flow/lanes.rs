@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::budget::{Budget, Lease};
 use super::parcels::Parcel;
-use crate::tick::Tick;
+use crate::base::tick::Tick;
 use crate::wire::{Frames, Header};
 
 /// With its other fields a cell is two cache lines.

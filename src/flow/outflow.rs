@@ -11,8 +11,8 @@ use super::q_algorithm::{EPOCH, Epoch, QAlgorithm};
 use super::spool::{Parts, Span, Unwritten};
 use super::window::{Window, WindowMode};
 use super::{Budget, Class, Context, DropReason, FairQueue, FlowStatus, Ring, Traffic};
-use crate::link_id::LinkId;
-use crate::tick::Tick;
+use crate::base::link_id::LinkId;
+use crate::base::tick::Tick;
 use crate::wire::{Guid, HEADER_LEN, Header, Kind};
 
 /// A link that has something to send and gets nowhere for this long is closed.

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use arrayvec::ArrayVec;
 
-use crate::bucket::{Allowance, Bucket};
-use crate::link_id::LinkId;
-use crate::tick::Tick;
+use crate::base::bucket::{Allowance, Bucket};
+use crate::base::link_id::LinkId;
+use crate::base::tick::Tick;
 
 /// How often the plan is revised.
 pub(super) const EPOCH: Duration = Duration::from_millis(500);

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use siphasher::sip::SipHasher13;
 
-use crate::tick::Tick;
+use crate::base::tick::Tick;
 use crate::wire::Guid;
 
 /// The paper's window, and the least that ours becomes.

@@ -13,7 +13,7 @@ use socket2::{Domain, Socket, Type};
 use super::hub::{Hub, canonical};
 use super::inbox::Command;
 use super::sockets::wait;
-use crate::bucket::{Allowance, Bucket};
+use crate::base::bucket::{Allowance, Bucket};
 use crate::node::Opening;
 
 /// The kernel lowers this to `net.core.somaxconn`.

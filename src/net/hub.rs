@@ -12,9 +12,9 @@ use parking_lot::Mutex;
 use super::calls::Peer;
 use super::inbox::{Command, Inbox};
 use super::{RawHit, Throttle};
+use crate::base::tick::Tick;
 use crate::node::{Opening, Shared};
 use crate::overlay::Outcome;
-use crate::tick::Tick;
 use crate::wire::{Guid, Push};
 
 /// What arrives on the Gnutella port and is not for the workers.

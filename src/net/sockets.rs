@@ -6,8 +6,8 @@ use std::time::Duration;
 use mio::net::TcpStream;
 use mio::{Events, Interest, Poll, Registry, Token};
 
+use crate::base::link_id::LinkId;
 use crate::flow::Parts;
-use crate::link_id::LinkId;
 
 /// A signal only ends the wait early. Any other failure means that the poll itself is broken.
 pub(super) fn wait(poll: &mut Poll, events: &mut Events, timeout: Option<Duration>) {

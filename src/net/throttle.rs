@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::bucket::{Allowance, Bucket};
-use crate::tick::Tick;
+use crate::base::bucket::{Allowance, Bucket};
+use crate::base::tick::Tick;
 
 /// The bucket holds this much time's worth.
 const BURST: Duration = Duration::from_millis(50);

@@ -8,15 +8,15 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use mio::{Events, Poll, Token};
-use socket2::SockRef;
 
 use super::hub::Hub;
 use super::inbox::Command;
 use super::sockets::{Input, Sockets, wait};
 use super::{Handoff, RawHit, WorkerSnapshot, calls};
-use crate::link_id::LinkId;
+use crate::base::link_id::LinkId;
+use crate::base::tick::Tick;
 use crate::node::{BATCH_CAPACITY, Event, Lane, Node, Opening};
-use crate::tick::Tick;
+use crate::sys::{process, tcp};
 use crate::wire::handshake::Protocol;
 
 pub(super) const WAKER: Token = Token(usize::MAX);
@@ -180,9 +180,7 @@ impl Worker {
             Command::Guide { guid, kept } => self.node.guide(now, guid, kept),
             Command::Push(push) => self.node.push(now, push),
             Command::Snapshot(reply) => {
-                let busy = rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime)
-                    .try_into()
-                    .unwrap_or_default();
+                let busy = process::thread_cpu_time();
                 // The asker may have given up.
                 let _ = reply.try_send(WorkerSnapshot { busy, node: self.node.snapshot(now) });
             }
@@ -302,8 +300,7 @@ impl Worker {
                 Event::Dial(dial) => calls::place(&self.hub, dial),
                 Event::Deaf(link) => {
                     if let Some(socket) = self.sockets.get(link) {
-                        // Without the option the kernel only buffers more.
-                        let _ = SockRef::from(&socket.stream).set_tcp_notsent_lowat(DEAF_UNSENT);
+                        tcp::limit_unsent(&socket.stream, DEAF_UNSENT);
                     }
                 }
                 Event::HandOff { link, protocol, peer, head } => {

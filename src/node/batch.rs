@@ -4,10 +4,10 @@ use bytes::{Buf, BufMut, BytesMut};
 
 use super::Node;
 use super::fan_out::Audience;
+use crate::base::link_id::LinkId;
+use crate::base::tick::Tick;
 use crate::flow::{Counters, DropReason};
-use crate::link_id::LinkId;
 use crate::route::bonchi::{QueryCopy, Reset};
-use crate::tick::Tick;
 use crate::wire::bonchi::{NodeId, PathStack};
 use crate::wire::{ByeCode, Frame, Guid};
 

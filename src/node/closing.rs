@@ -6,9 +6,9 @@ use std::time::Duration;
 use super::batch::Envelope;
 use super::link::Phase;
 use super::{Event, Handled, Node};
-use crate::link_id::LinkId;
+use crate::base::link_id::LinkId;
+use crate::base::tick::Tick;
 use crate::overlay::{Dial, Outcome};
-use crate::tick::Tick;
 use crate::wire::{Bye, ByeCode, Frame, Header, Kind};
 
 /// How long a link's last words have to arrive. Closing at once would reset the connection if

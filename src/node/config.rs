@@ -1,6 +1,7 @@
 //! What a node is told at the start.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use crate::flow::WindowMode;
 use crate::overlay::Limits;
@@ -43,6 +44,8 @@ pub struct Config {
     pub max_ttl: u8,
     pub window: WindowMode,
     pub compress: bool,
+    /// The longest that a relayed request waits for company on a deflated link.
+    pub batch_delay: Duration,
     pub bonchi: bool,
     pub repair: Repair,
     /// `None` turns DCMA off.
@@ -71,6 +74,7 @@ impl Default for Config {
             max_ttl: 7,
             window: WindowMode::Auto,
             compress: true,
+            batch_delay: Duration::from_millis(100),
             bonchi: true,
             repair: Repair::Both,
             dcma: Some(DcmaConfig::default()),

@@ -7,10 +7,10 @@ use super::bonchi::BonchiLink;
 use super::headers::{Terms, introduce};
 use super::link::{Link, Phase};
 use super::{Event, Node, Opening};
+use crate::base::link_id::LinkId;
+use crate::base::tick::Tick;
 use crate::flow::Outflow;
-use crate::link_id::LinkId;
 use crate::overlay::{Dial, Outcome, Refusal, Role, may_dial};
-use crate::tick::Tick;
 use crate::wire::ByeCode;
 use crate::wire::handshake::{self, Block, BlockWriter, MAX_HANDSHAKE, Protocol, StartLine, block_len};
 

@@ -3,9 +3,9 @@
 use std::net::{IpAddr, SocketAddr};
 
 use super::{Config, ORIGIN_TTL, Opening, Shared};
-use crate::link_id::LinkId;
+use crate::base::link_id::LinkId;
+use crate::base::tick::Tick;
 use crate::overlay::{Neighbour, Role, is_host, may_dial};
-use crate::tick::Tick;
 use crate::wire::USER_AGENT;
 use crate::wire::handshake::{Block, BlockWriter};
 

@@ -6,11 +6,11 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 
 use super::{Handled, Node};
+use crate::base::link_id::LinkId;
+use crate::base::tick::Tick;
 use crate::flow::{DropReason, Inflater, Lag, Traffic};
-use crate::link_id::LinkId;
 use crate::overlay::Role;
 use crate::route::{GuidHash, Pressure};
-use crate::tick::Tick;
 use crate::wire::{ByeCode, Frame, Framer, Frames, Kind};
 
 /// How many messages have their routes loaded together.

@@ -7,11 +7,11 @@ use super::handshake::Handshake;
 use super::input::Inflow;
 use super::tables::LinkTables;
 use super::vendor::VendorLink;
-use crate::bucket::Bucket;
+use crate::base::bucket::Bucket;
+use crate::base::link_id::LinkId;
+use crate::base::tick::Tick;
 use crate::flow::Outflow;
-use crate::link_id::LinkId;
 use crate::overlay::{Dial, Role};
-use crate::tick::Tick;
 
 /// The most connections on one worker.
 pub const MAX_LINKS: usize = u16::MAX as usize;

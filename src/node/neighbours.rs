@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::walk::aged_capacity;
 use super::{Event, Node, Overlay};
-use crate::link_id::LinkId;
+use crate::base::link_id::LinkId;
 use crate::overlay::dcma::DcmaLink;
 use crate::overlay::selection::Class;
 use crate::overlay::{Dial, Neighbour, Reason};

@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 
 use super::Node;
 use super::link::{Link, Phase};
+use crate::base::link_id::LinkId;
+use crate::base::tick::Tick;
 use crate::flow::{Class, Context, DropReason, Outflow, Overflow, Parts};
-use crate::link_id::LinkId;
-use crate::tick::Tick;
 use crate::wire::vendor::Vendor;
 use crate::wire::{ByeCode, Guid, Header, Kind};
 

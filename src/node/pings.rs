@@ -7,9 +7,9 @@ use arrayvec::ArrayVec;
 
 use super::batch::Envelope;
 use super::{Handled, Node, ORIGIN_TTL, Opening};
-use crate::bucket::Allowance;
+use crate::base::bucket::Allowance;
+use crate::base::link_id::LinkId;
 use crate::flow::{Class, DropReason};
-use crate::link_id::LinkId;
 use crate::overlay::{Role, may_dial};
 use crate::route::{Arrival, CachedPong, Request};
 use crate::wire::{Frame, Header, Kind, Pong};

@@ -4,8 +4,8 @@ use arrayvec::ArrayVec;
 
 use super::fan_out::Audience;
 use super::{Handled, Node};
+use crate::base::link_id::LinkId;
 use crate::flow::DropReason;
-use crate::link_id::LinkId;
 use crate::overlay::Role;
 use crate::route::bonchi::QueryCopy;
 use crate::route::{Arrival, GuidHash, Request};

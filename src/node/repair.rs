@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::batch::Envelope;
 use super::link::Link;
 use super::{Handled, Node, Repair};
-use crate::link_id::LinkId;
+use crate::base::link_id::LinkId;
 use crate::overlay::{Reason, may_dial};
 use crate::route::bonchi::Reset;
 use crate::wire::ByeCode;

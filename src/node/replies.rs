@@ -2,12 +2,12 @@
 
 use super::batch::Envelope;
 use super::{Event, Handled, Node};
-use crate::bucket::Allowance;
+use crate::base::bucket::Allowance;
+use crate::base::link_id::LinkId;
+use crate::base::tick::Tick;
 use crate::flow::{Class, DropReason};
-use crate::link_id::LinkId;
 use crate::overlay::Role;
 use crate::route::{Arrival, Request};
-use crate::tick::Tick;
 use crate::wire::{Frame, Header, Hit, Kind, Push};
 
 /// The calls that one link's pushes may make us place.

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 
 use super::Config;
 use super::searches::OwnSearches;
+use crate::base::tick::Tick;
 use crate::catalog::Catalog;
 use crate::flow::Budget;
 use crate::overlay::dcma::Dcma;
@@ -16,7 +17,6 @@ use crate::overlay::selection::Selection;
 use crate::overlay::{Blocklist, Dial, Dialler, Outcome, OwnAddress, Reach, Roster};
 use crate::route::bonchi::Paths;
 use crate::route::{PongCache, RouteTable};
-use crate::tick::Tick;
 use crate::wire::ServentId;
 use crate::wire::bonchi::NodeId;
 use crate::wire::qrp::Table;

@@ -5,11 +5,11 @@ use std::ops::AddAssign;
 use std::time::Duration;
 
 use super::{Node, Shared};
+use crate::base::link_id::LinkId;
+use crate::base::tick::Tick;
 use crate::flow::{Counters, FlowStatus, Traffic};
-use crate::link_id::LinkId;
 use crate::overlay::Role;
 use crate::route::Occupancy;
-use crate::tick::Tick;
 
 /// Declares counters that can be summed over workers.
 macro_rules! tallies {

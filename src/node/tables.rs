@@ -5,12 +5,12 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::{Handled, Node};
-use crate::bucket::{Allowance, Bucket};
+use crate::base::bucket::{Allowance, Bucket};
+use crate::base::link_id::LinkId;
+use crate::base::tick::Tick;
 use crate::flow::DropReason;
-use crate::link_id::LinkId;
 use crate::overlay::Role;
 use crate::route::{Column, LEAF_TABLE_BITS};
-use crate::tick::Tick;
 use crate::wire::qrp::{Progress, Receiver, Table};
 use crate::wire::{ByeCode, Frame};
 

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use super::link::Phase;
 use super::{Event, Node};
-use crate::link_id::LinkId;
+use crate::base::link_id::LinkId;
+use crate::base::tick::Tick;
 use crate::overlay::{Outcome, Role};
-use crate::tick::Tick;
 use crate::wire::ByeCode;
 
 /// Peers are looked at every tick. Leaves can be thousands, so each tick takes a fifth of them.

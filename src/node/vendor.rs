@@ -5,9 +5,9 @@ use std::net::{SocketAddr, SocketAddrV4};
 use arrayvec::ArrayVec;
 
 use super::{Event, Handled, Node};
-use crate::bucket::Allowance;
+use crate::base::bucket::Allowance;
+use crate::base::link_id::LinkId;
 use crate::flow::DropReason;
-use crate::link_id::LinkId;
 use crate::overlay::{Dial, Role, may_dial};
 use crate::route::bonchi::Reset;
 use crate::wire::vendor::{self, Selector, Supported, Vendor};
@@ -37,8 +37,8 @@ pub(super) struct VendorLink {
     asked_to_proxy: bool,
     /// Where this ultrapeer takes requests for pushes to us.
     proxy: Option<SocketAddrV4>,
-    answers: crate::bucket::Bucket,
-    connect_backs: crate::bucket::Bucket,
+    answers: crate::base::bucket::Bucket,
+    connect_backs: crate::base::bucket::Bucket,
 }
 
 impl Node {

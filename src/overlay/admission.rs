@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::{Dial, Neighbour, Role, Roster};
-use crate::link_id::LinkId;
+use crate::base::link_id::LinkId;
 
 const CROSSED_CALLS: Duration = Duration::from_secs(1);
 

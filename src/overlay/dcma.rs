@@ -12,8 +12,8 @@ use std::time::Duration;
 
 pub use self::ledger::Ledger;
 use self::ledger::Tally;
-use crate::link_id::LinkId;
-use crate::tick::Tick;
+use crate::base::link_id::LinkId;
+use crate::base::tick::Tick;
 
 /// The paper's weights, and the guards that it lacks.
 #[derive(Clone, Debug)]

@@ -7,7 +7,7 @@ use fastrand::Rng;
 
 use super::hosts::Backoff;
 use super::{Hosts, Roster};
-use crate::tick::Tick;
+use crate::base::tick::Tick;
 
 /// The most calls to learnt hosts that are under way at once.
 const MAX_CALLS: usize = 16;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use crate::tick::Tick;
+use crate::base::tick::Tick;
 
 pub const MAX_HOSTS: usize = 1000;
 /// How many untried hosts one peer may fill the list with.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use crate::tick::Tick;
+use crate::base::tick::Tick;
 
 const MAX_HOSTS: usize = 128;
 /// How long a host that was called must wait to be chosen again.

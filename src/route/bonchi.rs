@@ -11,8 +11,8 @@ use std::time::Duration;
 pub use self::resets::{Reset, Resets};
 pub use self::rules::{Endings, MAX_RULES, Rules};
 use super::striped::{GuidHash, Striped};
-use crate::link_id::LinkId;
-use crate::tick::Tick;
+use crate::base::link_id::LinkId;
+use crate::base::tick::Tick;
 use crate::wire::bonchi::{MAX_STACK, NodeId, PathStack};
 
 /// Copies of one query arrive within seconds of each other.

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use crate::link_id::LinkId;
-use crate::tick::Tick;
+use crate::base::link_id::LinkId;
+use crate::base::tick::Tick;
 use crate::wire::vendor::STOP_QUERY;
 
 /// How many neighbours whose tables match are probed with TTL 1.

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::hints;
 use super::keywords::{Keywords, MAX_WORDS};
-use crate::link_id::LinkId;
+use crate::base::link_id::LinkId;
+use crate::sys::hints;
 use crate::wire::qrp::{Table, WordHash};
 
 /// The size of the union of the leaves' tables, which is what other ultrapeers are sent.

@@ -2,7 +2,6 @@
 
 pub mod bonchi;
 pub mod dynamic;
-mod hints;
 mod keywords;
 mod leaf_index;
 mod pong_cache;

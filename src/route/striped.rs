@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::hints;
-use crate::tick::Tick;
+use crate::base::tick::Tick;
+use crate::sys::hints;
 
 const WAYS: usize = 8;
 const SAMPLED_BUCKETS: usize = 512;

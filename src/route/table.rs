@@ -5,8 +5,8 @@ use std::time::Duration;
 use siphasher::sip::SipHasher13;
 
 use super::striped::{GuidHash, Key, Occupancy, Striped};
-use crate::link_id::LinkId;
-use crate::tick::Tick;
+use crate::base::link_id::LinkId;
+use crate::base::tick::Tick;
 use crate::wire::{Guid, Kind, ServentId};
 
 /// How long a route is kept when nothing crowds it out.

@@ -3,7 +3,7 @@
 use arrayvec::ArrayVec;
 use fastrand::Rng;
 
-use crate::link_id::LinkId;
+use crate::base::link_id::LinkId;
 use crate::wire::Guid;
 
 /// The most hops that one walker takes.

@@ -6,7 +6,7 @@ use std::path::Path;
 use serde::Deserialize;
 
 use super::Error;
-use crate::state::StateDir;
+use crate::sys::state::StateDir;
 use crate::wire::ServentId;
 
 const ID_FILE: &str = "servent-id.json";

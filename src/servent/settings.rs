@@ -2,6 +2,7 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use super::{Error, Mode, Repair, gwebcache};
 use crate::flow::WindowMode;
@@ -11,8 +12,8 @@ use crate::overlay::Blocklist;
 use crate::overlay::dcma::DcmaConfig;
 use crate::overlay::selection::SelectionConfig;
 use crate::share::{ShareConfig, ShareError};
-use crate::state::StateDir;
-use crate::text;
+use crate::sys::files;
+use crate::sys::state::StateDir;
 use crate::wire::{DEFAULT_PORT, ServentId};
 
 /// Where the admin pages are unless told otherwise.
@@ -51,6 +52,8 @@ pub struct Settings {
     /// Entries in the route table.
     pub routes: usize,
     pub compress: bool,
+    /// The longest that a relayed request waits for company on a deflated link. Zero never waits.
+    pub batch_delay: Duration,
     /// Exchange query-routing tables with ultrapeers, to spare a query's last hop.
     pub last_hop_routing: bool,
     /// Folders to share.
@@ -103,6 +106,7 @@ impl Default for Settings {
             memory: node.memory,
             routes: node.routes,
             compress: node.compress,
+            batch_delay: node.batch_delay,
             last_hop_routing: node.last_hop_routing,
             share: Vec::new(),
             upload_slots: ShareConfig::default().upload_slots,
@@ -175,6 +179,7 @@ impl Settings {
             max_ttl,
             window: self.window.map_or(WindowMode::Auto, WindowMode::Fixed),
             compress: self.compress,
+            batch_delay: self.batch_delay,
             bonchi: self.bonchi,
             repair: self.bonchi_repair,
             dcma: self.dcma.then(|| self.dcma_config.clone()),
@@ -199,7 +204,7 @@ impl Settings {
 
 pub(super) fn read_blocklists(paths: &[PathBuf]) -> Result<Blocklist, Error> {
     let read = |path: &PathBuf| {
-        let text = text::read_file(path);
+        let text = files::read_text(path);
         let text =
             text.map_err(|error| Error::Settings(format!("cannot read {}: {error}", path.display())))?;
         let list: Blocklist =

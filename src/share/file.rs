@@ -8,7 +8,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
-use crate::sparse;
+use crate::sys::sparse;
 use crate::wire::{FileRecord, Sha1Urn};
 
 /// File times come from a clock that ticks more often than this.

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use serde::{Deserialize, Serialize};
 
 use super::file::{SharedFile, Stamp};
-use crate::state::StateDir;
+use crate::sys::state::StateDir;
 use crate::wire::Sha1Urn;
 
 const NAME: &str = "hashes.json";

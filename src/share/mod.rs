@@ -30,7 +30,7 @@ use self::library::Library;
 use self::scanner::Scanner;
 use self::walk::Folders;
 use crate::catalog::Catalog;
-use crate::state::StateDir;
+use crate::sys::state::StateDir;
 use crate::wire::{Push, Responder};
 
 /// Connections beyond the upload slots: idle ones, and those being told to come back later.
@@ -214,9 +214,7 @@ impl Drop for Share {
 /// Starts a thread that gives way to the workers.
 fn spawn(name: &str, task: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
     thread::Builder::new().name(name.into()).spawn(|| {
-        // Only on Linux does this apply to one thread. Where it is refused, we run as we are.
-        #[cfg(target_os = "linux")]
-        let _ = rustix::process::nice(10);
+        crate::sys::process::lower_thread_priority();
         task();
     })
 }

@@ -17,8 +17,8 @@ use super::file::{ReadError, SharedFile, Stamp, Unchanged};
 use super::library::Library;
 use super::walk::Folders;
 use super::{Context, hash_cache};
-use crate::state::StateDir;
-use crate::units::Size;
+use crate::base::units::Size;
+use crate::sys::state::StateDir;
 use crate::wire::Sha1Urn;
 
 const WALK_EVERY: Duration = Duration::from_secs(2);

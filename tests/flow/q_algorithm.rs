@@ -1,6 +1,6 @@
 //! A link's requests are passed on only as far as it can carry their replies.
 
-use filbert::tick::Tick;
+use filbert::base::tick::Tick;
 use filbert::wire::Kind;
 
 use crate::world::{Habits, MODEM, PeerId, World, secs};

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
+use filbert::base::tick::Tick;
 use filbert::flow::DropReason;
-use filbert::tick::Tick;
 
 use crate::harness::{self, ULTRAPEER, pump::Pump};
 

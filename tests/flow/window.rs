@@ -2,11 +2,11 @@
 
 use std::collections::HashSet;
 
+use filbert::base::link_id::LinkId;
+use filbert::base::tick::Tick;
 use filbert::flow::{STALL_LIMIT, WindowMode};
-use filbert::link_id::LinkId;
 use filbert::node::{Config, Node, Opening};
 use filbert::overlay::{Dial, Reason};
-use filbert::tick::Tick;
 use filbert::wire::{HEADER_LEN, Header, Kind};
 
 use crate::harness::pump::Pump;

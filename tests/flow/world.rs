@@ -3,10 +3,10 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use filbert::base::link_id::LinkId;
+use filbert::base::tick::Tick;
 use filbert::flow::FlowStatus;
-use filbert::link_id::LinkId;
 use filbert::node::{Config, Event, Node};
-use filbert::tick::Tick;
 use filbert::wire::{Framer, Guid, Header, Kind};
 
 use crate::harness::{self, ULTRAPEER};

@@ -5,9 +5,9 @@ pub mod pump;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use filbert::link_id::LinkId;
+use filbert::base::link_id::LinkId;
+use filbert::base::tick::Tick;
 use filbert::node::{Config, Node, Opening, Setup, Shared};
-use filbert::tick::Tick;
 use filbert::wire::{FileRecord, Guid, HEADER_LEN, Header, Kind, Pong, Responder, ServentId, Sha1Urn};
 
 pub const ULTRAPEER: &str = "X-Ultrapeer: True\r\n";

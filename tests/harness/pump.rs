@@ -1,9 +1,9 @@
 //! Neighbours that read at once and answer every ping, without allocating.
 
 use bytes::BytesMut;
-use filbert::link_id::LinkId;
+use filbert::base::link_id::LinkId;
+use filbert::base::tick::Tick;
 use filbert::node::{BATCH_CAPACITY, Lane, Node};
-use filbert::tick::Tick;
 use filbert::wire::{Frames, Kind};
 
 pub struct Pump {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use filbert::link_id::LinkId;
+use filbert::base::link_id::LinkId;
 use filbert::node::Config;
 use filbert::wire::vendor::{self, STOP_QUERY, Vendor};
 use filbert::wire::{Kind, Query, ServentId};

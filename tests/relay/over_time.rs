@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use filbert::base::tick::Tick;
 use filbert::node::{Config, Event};
 use filbert::overlay::{Dial, Outcome};
-use filbert::tick::Tick;
 use filbert::wire::qrp::{Receiver, WordHash};
 use filbert::wire::{Bye, ByeCode, Kind};
 

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use filbert::link_id::LinkId;
+use filbert::base::link_id::LinkId;
+use filbert::base::tick::Tick;
 use filbert::node::{Config, Event, Node, Opening, Setup, Shared};
 use filbert::overlay::Dial;
-use filbert::tick::Tick;
 use filbert::wire::handshake::{self, Block};
 use filbert::wire::{Frames, Kind, ServentId};
 

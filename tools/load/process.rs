@@ -5,8 +5,6 @@
 use std::fs;
 use std::time::Duration;
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Process(pub u32);
 
@@ -42,14 +40,6 @@ impl Process {
             status.lines().find_map(|line| line.strip_prefix(field))?.split_whitespace().next()?;
         Some(kibibytes.parse::<u64>().ok()? * 1024)
     }
-}
-
-/// Raises the limit on open files as far as is allowed, for our children too, and returns it.
-pub fn raise_file_limit() -> u64 {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    // Where that is refused, the old limit stands and is what we report.
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
 }
 
 /// The cores that this thread may run on.

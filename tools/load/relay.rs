@@ -89,7 +89,7 @@ impl Bench {
         }
         cores.truncate(args.workers);
         let orders = Orders { workers: args.workers, cores, ..Orders::default() };
-        Ok(Bench { orders, half_core: args.half_core, file_limit: process::raise_file_limit() })
+        Ok(Bench { orders, half_core: args.half_core, file_limit: filbert::sys::process::raise_file_limit() })
     }
 
     /// A relay for `plan`. `window` and `peer` are settings for a Filbert of our own.

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use filbert::tick::Tick;
+use filbert::base::tick::Tick;
 
 /// Events in the order of their times, and of their scheduling where those are equal.
 pub struct Agenda<E> {

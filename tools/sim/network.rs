@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use filbert::link_id::LinkId;
+use filbert::base::link_id::LinkId;
+use filbert::base::tick::Tick;
 use filbert::node::{Event, Node, Opening, Style};
 use filbert::overlay::{Dial, Outcome, Reason};
-use filbert::tick::Tick;
 use filbert::wire::{Guid, Query};
 
 use crate::agenda::Agenda;

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use fastrand::Rng;
-use filbert::tick::Tick;
+use filbert::base::tick::Tick;
 
 /// The TCP and IP headers of one packet.
 pub const PACKET_HEADERS: usize = 40;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use filbert::tick::Tick;
+use filbert::base::tick::Tick;
 use filbert::wire::vendor::Vendor;
 use filbert::wire::{Bye, ByeCode, Frame, Framer, Guid, Kind};
 

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::text::printable;
+use crate::base::text::printable;
 
 /// Leaves room for a number within the 255 bytes that file systems allow.
 const MAX_LEN: usize = 240;

@@ -10,11 +10,11 @@ use std::io::{self, ErrorKind, Read};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{CWD, FlockOperation, RenameFlags, flock, renameat_with};
+use rustix::fs::{FlockOperation, flock};
 use rustix::io::Errno;
 
 use super::plan::{MAX_SIZE, PIECE, Plan};
-use crate::sparse;
+use crate::sys::sparse;
 use crate::wire::Sha1Urn;
 
 const FORMAT: &[u8] = b"filbert partial download, version ";
@@ -100,14 +100,7 @@ impl Partial {
     /// Gives the file its name, or fails with `AlreadyExists`.
     pub fn publish(&self, path: &Path) -> io::Result<()> {
         self.sync()?;
-        match renameat_with(CWD, &self.data_path, CWD, path, RenameFlags::NOREPLACE) {
-            // Where the file system lacks the flag, claim the name first.
-            Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {
-                File::create_new(path)?;
-                fs::rename(&self.data_path, path)
-            }
-            result => Ok(result?),
-        }
+        crate::sys::files::rename_new(&self.data_path, path)
     }
 
     pub fn remove(&self) {

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::Outflow;
+use crate::base::link_id::LinkId;
 use crate::flow::{Class, Context, DropReason};
-use crate::link_id::LinkId;
 use crate::wire::{Frame, Frames, HEADER_LEN, Header};
 
 /// Waiting messages are compressed link by link, which only a slow link is worth.

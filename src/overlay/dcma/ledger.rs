@@ -3,7 +3,7 @@
 use std::mem;
 use std::ops::AddAssign;
 
-use crate::link_id::LinkId;
+use crate::base::link_id::LinkId;
 
 /// Room for the other workers' links. One that doesn't fit only looks more useful than it is.
 const FOREIGN_LINKS: usize = 256;

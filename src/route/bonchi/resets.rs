@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use arrayvec::ArrayVec;
 
-use crate::tick::Tick;
+use crate::base::tick::Tick;
 use crate::wire::bonchi::NodeId;
 
 /// After a reset, rules that it would clear are not learnt for this long: they could come from

@@ -7,7 +7,7 @@ use arrayvec::ArrayVec;
 use foldhash::fast::FixedState;
 
 use super::mix;
-use crate::tick::Tick;
+use crate::base::tick::Tick;
 use crate::wire::bonchi::{MAX_STACK, NodeId, PathStack};
 
 pub const MAX_RULES: usize = 1024;

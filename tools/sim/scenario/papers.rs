@@ -1,9 +1,9 @@
 //! The three papers' tables and figures, recomputed.
 
+use filbert::base::link_id::LinkId;
+use filbert::base::tick::Tick;
 use filbert::flow::WindowMode;
-use filbert::link_id::LinkId;
 use filbert::overlay::dcma::{Dcma, DcmaConfig, DcmaLink, Decision, Ledger};
-use filbert::tick::Tick;
 
 use super::bonchi::{Routing, Run, Trouble};
 use super::modem::{self, NO_FLOW_CONTROL};

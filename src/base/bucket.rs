@@ -1,6 +1,6 @@
 //! A token bucket, for whatever a peer may do only so often.
 
-use crate::tick::Tick;
+use crate::base::tick::Tick;
 
 /// How much is allowed over time, and how much at once.
 #[derive(Clone, Copy, Debug)]

@@ -4,25 +4,31 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 
-use rustix::fs::{SeekFrom, seek};
-use rustix::io::Errno;
-
 /// Fills `buffer` from `offset`. A long hole is not read, since that would fill the page cache with
 /// zeros. What lies past the file's end may pass for a hole.
 ///
 /// Asking for holes waits for the file's writers, so it is done only if `buffer`, which is usually
 /// the chunk before, ends in zeros.
 pub fn read_at(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-    let is_hole = buffer.iter().rev().take(64).all(|&byte| byte == 0)
-        && match seek(file, SeekFrom::Data(offset)) {
-            Ok(data) => data >= offset + buffer.len() as u64,
-            Err(error) => error == Errno::NXIO,
-        };
-    if !is_hole {
+    let ends_in_zeros = buffer.iter().rev().take(64).all(|&byte| byte == 0);
+    if !(ends_in_zeros && is_hole(file, offset, buffer.len() as u64)) {
         return file.read_exact_at(buffer, offset);
     }
     buffer.fill(0);
     Ok(())
+}
+
+#[cfg(target_os = "linux")]
+fn is_hole(file: &File, offset: u64, len: u64) -> bool {
+    match rustix::fs::seek(file, rustix::fs::SeekFrom::Data(offset)) {
+        Ok(data) => data >= offset + len,
+        Err(error) => error == rustix::io::Errno::NXIO,
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn is_hole(_: &File, _: u64, _: u64) -> bool {
+    false
 }
 
 #[cfg(test)]

@@ -5,7 +5,7 @@ const CACHE_LINE: usize = 64;
 
 /// Starts loading `value`, or the start of a large one, without waiting for it.
 #[inline]
-pub(super) fn prefetch<T>(value: &T) {
+pub fn prefetch<T>(value: &T) {
     for offset in (0..size_of::<T>().min(3 * CACHE_LINE)).step_by(CACHE_LINE) {
         let line = std::ptr::from_ref(value).cast::<i8>().wrapping_add(offset);
         #[cfg(target_arch = "x86_64")]
@@ -20,18 +20,25 @@ pub(super) fn prefetch<T>(value: &T) {
 
 /// An empty vector with room for `len` items, on huge pages if it is large and the kernel agrees.
 /// With small pages nearly every look-up misses the TLB too.
-pub(super) fn with_huge_pages<T>(len: usize) -> Vec<T> {
-    const HUGE_PAGE: usize = 2 << 20;
+pub fn with_huge_pages<T>(len: usize) -> Vec<T> {
     let mut items = Vec::<T>::with_capacity(len);
-    let start = items.as_mut_ptr().cast::<u8>();
-    let skipped = start.align_offset(HUGE_PAGE);
-    let whole_pages = (len * size_of::<T>()).saturating_sub(skipped) / HUGE_PAGE * HUGE_PAGE;
-    if whole_pages > 0 {
-        // SAFETY: the range lies within the vector's allocation, and this advice leaves its
-        // content as it is. A refusal costs only speed.
-        let _ = unsafe {
-            rustix::mm::madvise(start.add(skipped).cast(), whole_pages, rustix::mm::Advice::LinuxHugepage)
-        };
-    }
+    advise_huge_pages(items.spare_capacity_mut());
     items
 }
+
+#[cfg(target_os = "linux")]
+fn advise_huge_pages<T>(memory: &mut [T]) {
+    use rustix::mm::{Advice, madvise};
+    const HUGE_PAGE: usize = 2 << 20;
+    let start = memory.as_mut_ptr().cast::<u8>();
+    let skipped = start.align_offset(HUGE_PAGE);
+    let whole_pages = size_of_val(memory).saturating_sub(skipped) / HUGE_PAGE * HUGE_PAGE;
+    if whole_pages > 0 {
+        // SAFETY: the range lies within `memory`, and this advice leaves its content as it is. A
+        // refusal costs only speed.
+        let _ = unsafe { madvise(start.add(skipped).cast(), whole_pages, Advice::LinuxHugepage) };
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn advise_huge_pages<T>(_: &mut [T]) {}

@@ -1,8 +1,5 @@
 //! Text from outside: files as editors save them, and what peers say.
 
-use std::io;
-use std::path::Path;
-
 /// `text` with every character escaped that could move the cursor, start a line or reorder one.
 pub fn printable(text: &str) -> String {
     escape(text, |c| c.escape_default().to_string())
@@ -27,15 +24,7 @@ fn escape(text: &str, escaped: fn(char) -> String) -> String {
 
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark, and ends every line with `\n`.
 /// Bytes of a legacy code page become U+FFFD, which is harmless in a comment or a list's names.
-pub fn read_file(path: &Path) -> io::Result<String> {
-    let bytes = std::fs::read(path)?;
-    if bytes.starts_with(b"\x1F\x8B") || bytes.starts_with(b"PK\x03\x04") {
-        return Err(io::Error::other("it is compressed: unpack it first"));
-    }
-    Ok(decode(&bytes))
-}
-
-fn decode(bytes: &[u8]) -> String {
+pub fn decode(bytes: &[u8]) -> String {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>()).into()
     };
