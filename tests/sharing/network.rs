@@ -226,7 +226,7 @@ fn a_sparse_file_over_four_gibibytes_is_shared_and_downloaded() {
     const MARK_AT: u64 = (1 << 32) + 5;
     let (shared, out) = (folder(&[]), folder(&[]));
     File::create(shared.path().join("huge.iso")).unwrap().write_all_at(b"the end", MARK_AT).unwrap();
-    let servent = Servent::start(&["--share", crate::base::text(shared.path())]);
+    let servent = Servent::start(&["--share", crate::text(shared.path())]);
     // Each line of progress renews our patience, however slow this machine is.
     let mut log = Vec::new();
     while !log.iter().any(|line: &String| line.contains("sharing 1 file")) {
