@@ -15,6 +15,7 @@ use super::inbox::Command;
 use super::sockets::wait;
 use crate::base::bucket::{Allowance, Bucket};
 use crate::node::Opening;
+use crate::overlay::Spared;
 
 /// The kernel lowers this to `net.core.somaxconn`.
 const BACKLOG: i32 = 65_535;
@@ -96,9 +97,14 @@ impl Acceptor {
         let mut more = false;
         for listener in &self.listeners {
             match listener.accept().and_then(|(stream, peer)| Ok((stream.local_addr()?, peer, stream))) {
-                Ok((local, peer, stream)) => self
-                    .hub
-                    .assign(stream, Opening { peer: canonical(peer), local: canonical(local), dial: None }),
+                Ok((local, peer, stream)) => {
+                    // Only a program on this machine can call from the address that it calls.
+                    if peer.ip() == local.ip() {
+                        self.hub.spare(peer.ip(), Spared::ThisMachine);
+                    }
+                    let opening = Opening { peer: canonical(peer), local: canonical(local), dial: None };
+                    self.hub.assign(stream, opening);
+                }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => continue,
                 Err(error)
                     if matches!(error.kind(), ErrorKind::ConnectionAborted | ErrorKind::Interrupted) => {}

@@ -10,7 +10,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::hub::{Hub, canonical};
 use crate::node::Opening;
-use crate::overlay::{Dial, Outcome};
+use crate::overlay::{Dial, Outcome, Spared};
 use crate::wire::DEFAULT_PORT;
 use crate::wire::handshake::parse_endpoint;
 
@@ -26,8 +26,13 @@ impl Peer {
         Peer { name, attempts: AtomicUsize::new(0) }
     }
 
+    /// Where it is, unless that takes a look-up.
+    pub fn address(&self) -> Option<SocketAddr> {
+        parse_endpoint(&self.name)
+    }
+
     fn look_up(&self) -> io::Result<Vec<SocketAddr>> {
-        let found = match parse_endpoint(&self.name) {
+        let found = match self.address() {
             Some(addr) => return Ok(vec![addr]),
             None if self.name.contains(':') => self.name.to_socket_addrs()?,
             None => (self.name.as_str(), DEFAULT_PORT).to_socket_addrs()?,
@@ -63,11 +68,12 @@ fn settle(hub: &Hub, dial: Dial, placed: io::Result<()>) {
 fn call_peer(hub: &Hub, number: usize) -> io::Result<()> {
     let (peer, dial) = (&hub.peers[number], Dial::Peer(number));
     let mut addrs = peer.look_up()?;
+    addrs.iter().for_each(|addr| hub.spare(addr.ip(), Spared::Peer));
     let mut overlay = hub.shared.overlay.lock();
     addrs.retain(|&addr| overlay.reach.allows(addr));
     if addrs.is_empty() {
         return Err(io::Error::other(match overlay.reach.loopback_only {
-            true => "it is blocked, or not on loopback, which alone we listen on",
+            true => "it is blocked, or not on loopback, which alone we listen on: see --listen",
             false => "it is blocked, or no host can have that address",
         }));
     }

@@ -6,6 +6,7 @@
 //! ```
 
 mod acceptor;
+mod blocking;
 mod calls;
 mod hub;
 mod inbox;

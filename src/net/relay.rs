@@ -20,7 +20,7 @@ use super::{Handoff, Search, Throttle};
 use crate::catalog::Catalog;
 use crate::flow::Counters;
 use crate::node::{Config, LinkSnapshot, NodeSnapshot, Setup, Shared, SharedSnapshot, Style, Tallies};
-use crate::overlay::{Blocklist, Outcome, Role};
+use crate::overlay::{Blocklist, Outcome, Role, Spared};
 use crate::wire::{Guid, Push, ServentId};
 
 const WAITING_HANDOFFS: usize = 256;
@@ -131,6 +131,7 @@ impl Relay {
             stopping: AtomicBool::new(false),
             started: Instant::now(),
         });
+        hub.spare_known_addresses();
 
         let poll = Poll::new()?;
         let running = Running {
@@ -205,8 +206,27 @@ impl Relay {
         self.shared().set_catalog(catalog);
     }
 
-    pub fn set_blocklist(&self, blocklist: Arc<Blocklist>) {
-        self.shared().set_blocklist(blocklist);
+    /// The blocklist in force.
+    pub fn blocklist(&self) -> Arc<Blocklist> {
+        self.shared().overlay.lock().reach.blocklist.clone()
+    }
+
+    /// Links that the changed list covers close within a second.
+    pub fn change_blocklist<T>(&self, change: impl FnOnce(&mut Blocklist) -> T) -> T {
+        self.0.hub.change_blocklist(change)
+    }
+
+    /// Takes the lists of `newer`, and returns how many entries are now in force.
+    pub fn replace_lists(&self, newer: Blocklist) -> usize {
+        let (overruled, entries) =
+            self.change_blocklist(|blocklist| (blocklist.replace_lists(newer), blocklist.len()));
+        overruled.iter().for_each(|overruled| log::info!("{overruled}"));
+        entries
+    }
+
+    /// Keeps every list from blocking a peer that the user has named.
+    pub fn spare_peer(&self, ip: IpAddr) {
+        self.0.hub.spare(ip, Spared::Peer);
     }
 
     /// Whether an address that `from` told us of may be called, blocklist and all.

@@ -11,7 +11,9 @@ mod scope;
 pub mod selection;
 
 pub use admission::{Limits, Refusal};
-pub use blocklist::{BadLine, Blocklist};
+pub use blocklist::{
+    BadLines, BadRange, Blocklist, IpRange, List, ListError, MAX_LIST_BYTES, Overruled, Spared,
+};
 pub use dialler::{Dial, Dialler, Outcome, Reason};
 pub use hosts::{Hosts, MAX_HOSTS};
 pub use own_address::OwnAddress;

@@ -1,5 +1,6 @@
 //! A whole servent: the relay, with sharing, saved state, bootstrap and the admin pages around it.
 
+mod blocklists;
 mod bootstrap;
 mod gwebcache;
 mod saved;
@@ -80,10 +81,10 @@ impl Servent {
     /// Returns once it listens. Shared files are found as they are hashed, after that.
     pub fn start(settings: Settings) -> Result<Servent, Error> {
         settings.check_values()?;
-        let blocklist = settings::read_blocklists(&settings.blocklists)?;
-        let entries = blocklist.len();
         // What is only worth a warning waits until nothing can fail, so that a failure is one line.
         let mut warnings = Vec::new();
+        let blocklist = blocklists::read(&settings.blocklists, &mut warnings)?;
+        let entries = blocklist.len();
         let admin_port = open_admin_port(settings.admin, &mut warnings)?;
         let saved = Saved::open(settings.state_dir.as_deref(), &mut warnings)?;
 
@@ -138,9 +139,7 @@ impl Servent {
     /// Reads the blocklists again, and returns how many entries they have. After an error the old
     /// ones still hold.
     pub fn reload_blocklists(&self) -> Result<usize, Error> {
-        let blocklist = settings::read_blocklists(&self.blocklists)?;
-        let entries = blocklist.len();
-        self.parts.relay.set_blocklist(blocklist.into());
+        let entries = self.parts.relay.replace_lists(blocklists::read_and_warn(&self.blocklists)?);
         self.parts.monitor.set_blocklist_entries(entries);
         Ok(entries)
     }

@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::{Error, Mode, Repair, gwebcache};
+use super::{Error, Mode, Repair, blocklists, gwebcache};
 use crate::flow::WindowMode;
 use crate::net::RelayConfig;
 use crate::node::Config;
@@ -12,7 +12,6 @@ use crate::overlay::Blocklist;
 use crate::overlay::dcma::DcmaConfig;
 use crate::overlay::selection::SelectionConfig;
 use crate::share::{ShareConfig, ShareError};
-use crate::sys::files;
 use crate::sys::state::StateDir;
 use crate::wire::{DEFAULT_PORT, ServentId};
 
@@ -129,7 +128,7 @@ impl Settings {
     /// Finds what faults can be found without opening a port or writing a file.
     pub fn check(&self) -> Result<(), Error> {
         self.check_values()?;
-        read_blocklists(&self.blocklists).map(drop)
+        blocklists::read_and_warn(&self.blocklists).map(drop)
     }
 
     pub(super) fn check_values(&self) -> Result<(), Error> {
@@ -200,20 +199,4 @@ impl Settings {
             blocklist: blocklist.into(),
         }
     }
-}
-
-pub(super) fn read_blocklists(paths: &[PathBuf]) -> Result<Blocklist, Error> {
-    let read = |path: &PathBuf| {
-        let text = files::read_text(path);
-        let text =
-            text.map_err(|error| Error::Settings(format!("cannot read {}: {error}", path.display())))?;
-        let list: Blocklist =
-            text.parse().map_err(|bad| Error::Settings(format!("{}, {bad}", path.display())))?;
-        if list.is_empty() {
-            // As a failed download leaves it.
-            log::warn!("the blocklist {} has no entries", path.display());
-        }
-        Ok(list)
-    };
-    paths.iter().map(read).collect()
 }

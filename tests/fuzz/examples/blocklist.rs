@@ -1,14 +1,17 @@
-//! A list is refused at one of its lines, or blocks what its lines block one by one.
+//! Any bytes, packed or not, are refused or are a list that blocks each address that is a line of it.
 #![no_main]
 
-use filbert::overlay::Blocklist;
+use filbert::overlay::{Blocklist, IpRange, List};
 
-libfuzzer_sys::fuzz_target!(|text: &str| {
-    match text.parse::<Blocklist>() {
-        Ok(list) => {
-            assert_eq!(list, text.lines().map(|line| line.parse().unwrap()).collect());
-            assert!(text.lines().filter_map(|line| line.parse().ok()).all(|ip| list.contains(ip)));
-        }
-        Err(bad) => assert!(text.lines().nth(bad.number - 1).unwrap().parse::<Blocklist>().is_err()),
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let Ok((list, _)) = List::read("list", bytes.to_vec()) else { return };
+    let list: Blocklist = [list].into_iter().collect();
+    let Ok(text) = str::from_utf8(bytes) else { return };
+    if text.contains(['\0', '"']) || text.contains("ustar") || text.starts_with("PK") {
+        return;
+    }
+    for range in text.lines().filter_map(|line| line.parse::<IpRange>().ok()) {
+        assert!(list.contains(range.first()));
+        assert_eq!(range.to_string().parse(), Ok(range));
     }
 });
