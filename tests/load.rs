@@ -71,6 +71,24 @@ fn churn_costs_stable_links_nothing() {
 }
 
 #[test]
+fn the_field_load_is_routed_by_tables_and_its_cost_is_counted() {
+    for more in ["--workers 1 --batch-delay 0", "--workers 2 --batch-delay 300ms --duplicates 0.5"] {
+        let (code, report) = small_load(&format!("--load field --leaves 100 {more}"));
+        assert_eq!(code, Some(0), "{report:#}");
+        for (traffic, to) in [("queries", "leaves"), ("queries", "ultrapeers"), ("hits", "ultrapeers")] {
+            let row = row(&report, "load", traffic, to);
+            assert!(row["delivered"].as_u64() > Some(0) && row["lost"] == 0, "{row:#}");
+        }
+        assert_eq!([0, 1].map(|class| &report["classes"][class]["compressed"]), [100, 4]);
+        if cfg!(target_os = "linux") {
+            // More than a GUID, and less than it would be with the 40 KB of tables that went before.
+            let bytes = report["per_delivery"]["bytes"].as_f64().unwrap();
+            assert!((16.0..200.0).contains(&bytes), "{report:#}");
+        }
+    }
+}
+
+#[test]
 fn a_comparison_has_ratios_and_a_chart() {
     let folder = tempfile::tempdir().unwrap();
     let chart = folder.path().join("chart.svg");
@@ -119,6 +137,9 @@ fn a_wrong_flag_gets_one_line_that_names_it() {
     assert_refused("--scenario flod", "flood");
     assert_refused("--target 127.0.0.1", "HOST:PORT");
     assert_refused("--half-core", "pinned");
+    assert_refused("--load meadow", "flood or field");
+    assert_refused("--load field --size 64", "--size");
+    assert_refused("--batch-delay 6s", "--batch-delay");
     assert_refused("--soak --compare", "choose one");
 }
 

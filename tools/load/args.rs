@@ -6,43 +6,59 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use argh::FromArgs;
+use filbert::node::Config;
 use filbert::wire::{HEADER_LEN, MAX_QUERY};
+use serde::Serialize;
 
-use crate::Result;
 use crate::process::Process;
 use crate::relay::Subject;
 use crate::stamp::Stamp;
+use crate::{Result, field};
 
 /// The least has room for three words, without which a text would repeat.
 pub const QUERY_SIZES: RangeInclusive<usize> = 48..=HEADER_LEN + MAX_QUERY;
 pub const HIT_SIZES: RangeInclusive<usize> = 120..=2_500;
+const MAX_BATCH_DELAY: Duration = Duration::from_secs(5);
+/// What another servent may wait on the field load. gtk-gnutella waits up to about this long.
+const TARGET_WAIT: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Load {
+    Flood,
+    Field,
+}
 
 /// Puts a Gnutella relay under load and checks every delivery. With no --target it starts a Filbert
 /// of its own on loopback.
 #[derive(Clone, Debug, FromArgs)]
 #[argh(
     help_triggers("-h", "--help", "help"),
-    example = "{command_name} --rate 500k --compare\n{command_name} --scenario all\n\
+    example = "{command_name} --rate 500k --compare\n{command_name} --load field --rate 2k\n{command_name} --scenario all\n\
                {command_name} --target 127.0.0.1:6346 --pid 1234 --find-max",
     error_code(1, "a condition did not hold"),
     error_code(2, "the run could not be made")
 )]
 pub struct Args {
+    /// flood, in which every link gets every query (the default), or field: deflated links, leaves and
+    /// routing tables, as on a deployed network
+    #[argh(option, default = "Load::Flood", from_str_fn(parse_load))]
+    pub load: Load,
     /// ultrapeer links (default 32)
     #[argh(option, default = "32")]
     pub links: usize,
-    /// distinct queries a second over all links, such as 2000 or 500k (default 100k)
+    /// distinct queries a second over all links, such as 2000 or 500k (default 100k; field 2k)
     #[argh(option, from_str_fn(parse_rate))]
     pub rate: Option<f64>,
     /// how long to send, such as 10, 500ms or 10m (default 10 s)
     #[argh(option, from_str_fn(parse_duration))]
     pub duration: Option<Duration>,
     /// bytes in a query with its header, or a range such as 48-256 (default 64)
-    #[argh(option, default = "64..=64", from_str_fn(parse_sizes))]
-    pub size: RangeInclusive<usize>,
-    /// one query in this many is answered; 0 for none (default 64)
-    #[argh(option, default = "64")]
-    pub hit_every: u64,
+    #[argh(option, from_str_fn(parse_sizes))]
+    size: Option<RangeInclusive<usize>>,
+    /// one query in this many is answered; 0 for none (default 64; field 0)
+    #[argh(option)]
+    hit_every: Option<u64>,
     /// bytes in a hit with its header (default 160)
     #[argh(option, default = "crate::plan::Answer::USUAL_SIZE")]
     pub hit_size: usize,
@@ -52,12 +68,12 @@ pub struct Args {
     /// decides sizes, senders and answerers (default 1)
     #[argh(option, default = "1")]
     pub seed: u64,
-    /// leaves to add, each with a table of 65,536 slots
-    #[argh(option, default = "0")]
-    pub leaves: usize,
+    /// leaves to add, each with a table of 65,536 slots (default 0; field 300)
+    #[argh(option)]
+    leaves: Option<usize>,
     /// further queries a second that match one leaf each; 0 for none (default 100)
-    #[argh(option, default = "100")]
-    pub leaf_rate: u32,
+    #[argh(option)]
+    leaf_rate: Option<u32>,
     /// offer deflate on every link
     #[argh(switch)]
     pub compress: bool,
@@ -83,6 +99,9 @@ pub struct Args {
     /// worker threads of our own relay (default 1)
     #[argh(option, default = "1")]
     pub workers: usize,
+    /// how long our own relay lets a query wait for company on a deflated link (default 100ms)
+    #[argh(option, from_str_fn(parse_batch_delay))]
+    batch_delay: Option<Duration>,
     /// give our own relay half of its core, so that it reaches its limit before the generator does
     #[argh(switch)]
     pub half_core: bool,
@@ -121,7 +140,43 @@ pub struct Args {
 
 impl Args {
     pub fn rate(&self) -> f64 {
-        self.rate.unwrap_or(if self.soak { 10_000.0 } else { 100_000.0 })
+        self.rate.unwrap_or(match self.load {
+            Load::Field => 2_000.0,
+            Load::Flood if self.soak => 10_000.0,
+            Load::Flood => 100_000.0,
+        })
+    }
+
+    pub fn size(&self) -> RangeInclusive<usize> {
+        self.size.clone().unwrap_or(64..=64)
+    }
+
+    pub fn hit_every(&self) -> u64 {
+        self.hit_every.unwrap_or(if self.load == Load::Field { 0 } else { 64 })
+    }
+
+    pub fn leaves(&self) -> usize {
+        self.leaves.unwrap_or(if self.load == Load::Field { field::LEAVES } else { 0 })
+    }
+
+    pub fn leaf_rate(&self) -> u32 {
+        self.leaf_rate.unwrap_or(100)
+    }
+
+    pub fn batch_delay(&self) -> Duration {
+        self.batch_delay.unwrap_or(Config::default().batch_delay)
+    }
+
+    /// How long `subject` may hold a query back for company.
+    pub fn allowed_wait(&self, subject: &Subject) -> Duration {
+        match subject {
+            _ if self.load == Load::Flood && !self.compress => Duration::ZERO,
+            // In a comparison the flag describes our own relay.
+            Subject::Target { .. } if self.load == Load::Field => {
+                self.batch_delay.filter(|_| !self.compare).unwrap_or(TARGET_WAIT)
+            }
+            _ => self.batch_delay(),
+        }
     }
 
     pub fn duration(&self) -> Duration {
@@ -141,19 +196,24 @@ impl Args {
 
     pub fn validate(&self) -> Result<()> {
         within("--links", self.links, 2..=Stamp::MAX_SENDERS)?;
-        within("--leaves", self.leaves, 0..=100_000)?;
-        within("--size", *self.size.start(), QUERY_SIZES)?;
-        within("--size", *self.size.end(), *self.size.start()..=*QUERY_SIZES.end())?;
+        within("--leaves", self.leaves(), 0..=100_000)?;
+        within("--size", *self.size().start(), QUERY_SIZES)?;
+        within("--size", *self.size().end(), *self.size().start()..=*QUERY_SIZES.end())?;
         within("--hit-size", self.hit_size, HIT_SIZES)?;
         within("--workers", self.workers, 1..=256)?;
         within("--rounds", self.rounds, 1..=1_000)?;
-        within("--leaf-rate", self.leaf_rate as usize, 0..=1_000_000)?;
+        within("--leaf-rate", self.leaf_rate() as usize, 0..=1_000_000)?;
 
         let copies = self.copies().ceil() as usize;
         let queries = self.rate() * self.duration().as_secs_f64();
         let scenario = !self.scenario.is_empty();
         let modes = [scenario, self.soak, self.overload, self.find_max || self.compare];
+        let field = self.load == Load::Field;
         let problems = [
+            (field && scenario, "a scenario has its own --load"),
+            (field && self.size.is_some(), "the field load has its own --size"),
+            (field && self.leaf_rate.is_some(), "the field load reaches leaves without --leaf-rate"),
+            (field && self.blind, "the --blind relay cannot route the field load"),
             (copies > Stamp::MAX_COPIES, "--duplicates can be 0.96 at most"),
             (copies + 2 > self.links, "--duplicates needs more --links: each copy comes by another link"),
             (queries < 1.0, "--rate and --duration leave no query to send"),
@@ -180,6 +240,7 @@ impl Args {
     /// The relays to load. There is one, unless they are to be compared.
     pub fn subjects(&self) -> Result<Vec<Subject>> {
         let mut subjects = match () {
+            _ if self.compare && self.load == Load::Field => vec![Subject::Filbert],
             _ if self.compare => vec![Subject::Filbert, Subject::Blind],
             _ if self.blind => vec![Subject::Blind],
             _ if self.target.is_empty() => vec![Subject::Filbert],
@@ -225,6 +286,22 @@ fn parse_duration(text: &str) -> Result<Duration, String> {
     let duration = seconds.or_else(|| humantime::parse_duration(text).ok());
     let possible = |duration: &Duration| !duration.is_zero() && duration.as_secs() <= 365 * 86_400;
     duration.filter(possible).ok_or("expected a time such as 10, 500ms or 10m, up to a year".to_owned())
+}
+
+fn parse_batch_delay(text: &str) -> Result<Duration, String> {
+    let delay =
+        if matches!(text, "0" | "0s" | "0ms") { Some(Duration::ZERO) } else { parse_duration(text).ok() };
+    delay
+        .filter(|delay| *delay <= MAX_BATCH_DELAY)
+        .ok_or("expected a time from 0 to 5s, such as 100ms".to_owned())
+}
+
+fn parse_load(text: &str) -> Result<Load, String> {
+    match text {
+        "flood" => Ok(Load::Flood),
+        "field" => Ok(Load::Field),
+        _ => Err("expected flood or field".to_owned()),
+    }
 }
 
 fn parse_sizes(text: &str) -> Result<RangeInclusive<usize>, String> {

@@ -1,5 +1,6 @@
 //! A comparison as an SVG bar chart.
 
+use crate::args::Load;
 use crate::compare::{Comparison, Standing};
 use crate::table::rounded;
 
@@ -13,11 +14,19 @@ type Figure = fn(&Standing) -> Option<f64>;
 
 pub fn draw(comparison: &Comparison) -> String {
     let rate = if comparison.at_peak { "Deliveries a second without loss" } else { "Deliveries a second" };
-    let panels: [(&str, Figure); 3] = [
+    let flood: &[(&str, Figure)] = &[
         (rate, |standing| Some(standing.deliveries_per_second)),
         ("CPU per delivery, ns (less is better)", |standing| standing.ns_per_delivery),
         ("p99 latency, ms (less is better)", |standing| standing.p99_ms),
     ];
+    let rate = if comparison.at_peak { "Queries a second without loss" } else { "Queries a second" };
+    let field: &[(&str, Figure)] = &[
+        (rate, |standing| Some(standing.offered_per_second)),
+        ("Bytes per delivery (less is better)", |standing| standing.bytes_per_delivery),
+        ("CPU per query, ns (less is better)", |standing| standing.ns_per_query),
+        ("p99 latency, ms (less is better)", |standing| standing.p99_ms),
+    ];
+    let panels = if comparison.load == Load::Field { field } else { flood };
     let (mut shapes, mut y) = (String::new(), 0);
     for (title, figure) in panels {
         y += LINE * 3 / 2;

@@ -68,7 +68,7 @@ enum Packing {
     #[default]
     Plain,
     Deflated(Box<ZlibEncoder<Vec<u8>>>),
-    /// A zlib stream of stored blocks. Ten thousand leaves with a compressor each would take 3 GB.
+    /// A zlib stream of stored blocks.
     Stored,
 }
 
@@ -89,8 +89,8 @@ impl Outbox {
     }
 
     /// Makes a zlib stream of everything after the handshake.
-    pub fn compress(&mut self, quiet_link: bool) {
-        self.packing = if quiet_link {
+    pub fn compress(&mut self, stored: bool) {
+        self.packing = if stored {
             self.wire.extend_from_slice(&[0x78, 0x01]);
             Packing::Stored
         } else {
@@ -115,7 +115,16 @@ impl Outbox {
 
     /// Writes as much as the socket takes.
     pub fn flush(&mut self, socket: &mut impl Write) -> io::Result<()> {
-        while self.is_blocked() || self.pack()? {
+        self.write(socket, true)
+    }
+
+    /// Like [`flush`](Self::flush), but leaves the queries waiting.
+    pub fn flush_urgent(&mut self, socket: &mut impl Write) -> io::Result<()> {
+        self.write(socket, false)
+    }
+
+    fn write(&mut self, socket: &mut impl Write, with_queries: bool) -> io::Result<()> {
+        while self.is_blocked() || self.pack(with_queries)? {
             match socket.write(&self.wire[self.written..]) {
                 Ok(len) => self.written += len,
                 Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::NotConnected) => {
@@ -128,10 +137,12 @@ impl Outbox {
     }
 
     /// Moves what waits to the wire, and says whether there was anything.
-    fn pack(&mut self) -> io::Result<bool> {
+    fn pack(&mut self, with_queries: bool) -> io::Result<bool> {
         self.wire.clear();
         self.written = 0;
-        self.urgent.append(&mut self.queries);
+        if with_queries {
+            self.urgent.append(&mut self.queries);
+        }
         match &mut self.packing {
             _ if self.urgent.is_empty() => return Ok(false),
             Packing::Plain => std::mem::swap(&mut self.wire, &mut self.urgent),

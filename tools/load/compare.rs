@@ -4,7 +4,7 @@ use std::fmt::{self, Display, Formatter};
 
 use serde::Serialize;
 
-use crate::args::Args;
+use crate::args::{Args, Load};
 use crate::outcome::{Outcome, percent};
 use crate::relay::{Bench, Subject};
 use crate::table::{Table, or_dash, rounded};
@@ -12,6 +12,7 @@ use crate::{Result, search, standard};
 
 #[derive(Serialize)]
 pub struct Comparison {
+    pub load: Load,
     /// Whether each relay ran at its own highest lossless rate, rather than all at one rate.
     pub at_peak: bool,
     pub relays: Vec<Standing>,
@@ -26,6 +27,11 @@ pub struct Standing {
     pub deliveries_per_second: f64,
     pub delivered_share: f64,
     pub ns_per_delivery: Option<f64>,
+    pub ns_per_query: Option<f64>,
+    pub bytes_per_delivery: Option<f64>,
+    pub packets_per_delivery: Option<f64>,
+    pub pings_per_delivery: Option<f64>,
+    pub p50_ms: Option<f64>,
     pub p99_ms: Option<f64>,
     /// The medians of its ratios to the blind relay, round by round.
     pub cpu_ratio: Option<f64>,
@@ -48,11 +54,11 @@ pub fn run(args: &Args, bench: &Bench, subjects: &[Subject]) -> Result<Compariso
     }
 
     let blind =
-        &runs[subjects.iter().position(|subject| *subject == Subject::Blind).expect("it is compared")];
+        subjects.iter().position(|subject| *subject == Subject::Blind).map_or(&[][..], |at| &runs[at]);
     let baseline = [cpu, p99].map(|figure| blind.iter().map(figure).collect::<Vec<_>>());
     let passed = runs.iter().flatten().all(|run| run.passed);
     let relays = runs.into_iter().map(|runs| Standing::new(runs, &baseline)).collect();
-    Ok(Comparison { at_peak: args.find_max, relays, passed })
+    Ok(Comparison { load: args.load, at_peak: args.find_max, relays, passed })
 }
 
 fn cpu(run: &Outcome) -> Option<f64> {
@@ -72,6 +78,7 @@ fn median(values: impl Iterator<Item = Option<f64>>) -> Option<f64> {
 impl Standing {
     fn new(runs: Vec<Outcome>, [blind_cpu, blind_p99]: &[Vec<Option<f64>>; 2]) -> Standing {
         let typical = |of: fn(&Outcome) -> f64| median(runs.iter().map(of).map(Some)).unwrap_or(0.0);
+        let figure = |of: fn(&Outcome) -> Option<f64>| median(runs.iter().map(of));
         let ratio = |of: fn(&Outcome) -> Option<f64>, blind: &[Option<f64>]| {
             median(runs.iter().zip(blind).map(|(run, &blind)| Some(of(run)? / blind?)))
         };
@@ -81,6 +88,11 @@ impl Standing {
             deliveries_per_second: typical(|run| run.deliveries_per_second),
             delivered_share: typical(|run| run.delivered_share),
             ns_per_delivery: median(runs.iter().map(cpu)),
+            ns_per_query: figure(|run| Some(run.relay_cpu?.ns_per_query)),
+            bytes_per_delivery: figure(|run| Some(run.per_delivery?.bytes)),
+            packets_per_delivery: figure(|run| Some(run.per_delivery?.packets)),
+            pings_per_delivery: figure(|run| Some(run.per_delivery?.pings)),
+            p50_ms: figure(|run| Some(run.latency_ms?.p50)),
             p99_ms: median(runs.iter().map(p99)),
             cpu_ratio: ratio(cpu, blind_cpu),
             p99_ratio: ratio(p99, blind_p99),
@@ -89,34 +101,56 @@ impl Standing {
     }
 }
 
-impl Display for Comparison {
-    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let heads = [
-            "relay",
-            "queries/s",
-            "deliveries/s",
-            "delivered",
-            "ns a delivery",
-            "x blind",
-            "p99 ms",
-            "x blind",
-        ];
+/// A head, how many decimals its figures have, and the figure.
+type Column = (&'static str, usize, fn(&Standing) -> Option<f64>);
+
+const FLOOD_COLUMNS: &[Column] = &[
+    ("ns a delivery", 2, |standing| standing.ns_per_delivery),
+    ("x blind", 2, |standing| standing.cpu_ratio),
+    ("p99 ms", 2, |standing| standing.p99_ms),
+    ("x blind", 2, |standing| standing.p99_ratio),
+];
+
+const FIELD_COLUMNS: &[Column] = &[
+    ("bytes", 1, |standing| standing.bytes_per_delivery),
+    ("packets", 3, |standing| standing.packets_per_delivery),
+    ("pings", 3, |standing| standing.pings_per_delivery),
+    ("p50 ms", 1, |standing| standing.p50_ms),
+    ("p99 ms", 1, |standing| standing.p99_ms),
+    ("ns a query", 0, |standing| standing.ns_per_query),
+];
+
+impl Comparison {
+    fn table(&self) -> Table {
+        let columns = if self.load == Load::Field { FIELD_COLUMNS } else { FLOOD_COLUMNS };
+        let mut heads = vec!["relay", "queries/s", "deliveries/s", "delivered"];
+        heads.extend(columns.iter().map(|&(head, ..)| head));
         let mut table = Table::new(1, &heads);
         for standing in &self.relays {
-            let figures = [standing.ns_per_delivery, standing.cpu_ratio, standing.p99_ms, standing.p99_ratio];
             let first = [
                 standing.relay.clone(),
                 rounded(standing.offered_per_second),
                 rounded(standing.deliveries_per_second),
                 percent(standing.delivered_share),
             ];
-            table.add(
-                first.into_iter().chain(figures.map(|figure| or_dash(figure.map(|x| format!("{x:.2}"))))),
-            );
+            let cell = |&(_, decimals, figure): &Column| {
+                or_dash(figure(standing).map(|x| format!("{x:.decimals$}")))
+            };
+            table.add(first.into_iter().chain(columns.iter().map(cell)));
         }
+        table
+    }
+}
+
+impl Display for Comparison {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let table = self.table();
         match self.at_peak {
             true => writeln!(f, "Each relay at its highest rate without loss\n\n{table}")?,
             false => writeln!(f, "Medians of {} rounds\n\n{table}", self.relays[0].runs.len())?,
+        }
+        if self.load == Load::Field {
+            writeln!(f, "  Bytes, packets and pings are for one delivery.")?;
         }
         for (round, run) in self.relays.iter().flat_map(|standing| (1..).zip(&standing.runs)) {
             for condition in run.conditions.iter().filter(|condition| condition.holds == Some(false)) {

@@ -48,6 +48,9 @@ pub fn greeting(habits: &Habits) -> Vec<u8> {
     if habits.compress {
         block.header("Accept-Encoding", "deflate");
     }
+    if !habits.leaf && !habits.tables.is_empty() {
+        block.header("X-Ultrapeer-Query-Routing", "0.1");
+    }
     if habits.bonchi {
         block.header(BONCHI_HEADER, "0.1");
     }

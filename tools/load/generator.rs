@@ -8,8 +8,9 @@ use mio::{Events, Interest, Poll, Token, Waker};
 
 use crate::check::Checker;
 use crate::link::{Context, Link};
+use crate::meter::{self, Reading};
 use crate::monitor::Monitor;
-use crate::outcome::{ClassTotals, Cpu, Outcome};
+use crate::outcome::{ClassTotals, Cpu, Outcome, WireCost};
 use crate::plan::Plan;
 use crate::process::Process;
 use crate::relay::Relay;
@@ -24,9 +25,10 @@ const TICKER: Token = Token(usize::MAX);
 const BUFFER_LEN: usize = 128 * 1024;
 const CALLS_AT_ONCE: usize = 32;
 const JOIN_TIMEOUT: Duration = Duration::from_secs(15);
-/// Time for a relay to index its leaves' tables, or to link to the other relay.
+/// Time for a relay to index its neighbours' tables and send its own, or to link to the other relay.
 const SETTLE: Duration = Duration::from_secs(1);
-/// What is missing after the load is given up after this much silence, or after `MAX_DRAIN`.
+/// What is missing after the load is given up after this much silence, or after `MAX_DRAIN`. The
+/// batch delay comes on top of both.
 const PATIENCE: Duration = Duration::from_secs(2);
 const MAX_DRAIN: Duration = Duration::from_secs(5);
 
@@ -37,6 +39,7 @@ pub fn run(plan: &Plan, relays: &[Relay]) -> Result<Outcome> {
     generator.set_up()?;
 
     let cpu = || [relay.process, Some(Process::own())].map(|process| process?.cpu_time());
+    let meters = generator.meters();
     let before = cpu();
     let monitor = Monitor::start(relay, plan.duration());
     let busy = generator.drive(&monitor)?;
@@ -50,7 +53,9 @@ pub fn run(plan: &Plan, relays: &[Relay]) -> Result<Outcome> {
     outcome.generator_lag_ms = generator.schedule.worst_lag.as_secs_f64() * 1e3;
     outcome.relay_peak_rss_bytes = relay.process.and_then(Process::peak_rss);
     outcome.samples = monitor.finish();
+    let traffic = meter::growth(&meters, &generator.meters());
     outcome.classes = generator.cx.classes;
+    outcome.per_delivery = traffic.and_then(|traffic| WireCost::new(traffic, plan, &outcome));
     outcome.closed = generator.closed;
     Ok(outcome)
 }
@@ -89,6 +94,7 @@ impl<'p> Generator<'p> {
             to_answer: Vec::new(),
             arrivals: 0,
             start: None,
+            last_table: Instant::now(),
             rng: fastrand::Rng::with_seed(salt),
             inflated: vec![0; BUFFER_LEN].into(),
         };
@@ -118,8 +124,8 @@ impl<'p> Generator<'p> {
             for first in class.links.clone().step_by(CALLS_AT_ONCE) {
                 self.join(first..class.links.end.min(first + CALLS_AT_ONCE))?;
             }
-            if class.habits.leaf || class.habits.relay > 0 {
-                self.run_for(SETTLE)?;
+            if class.habits.leaf || class.habits.relay > 0 || !class.habits.tables.is_empty() {
+                self.settle()?;
             }
             let growth = rss().zip(before).map(|(after, before)| after.saturating_sub(before));
             self.cx.classes[number].relay_rss_per_link = growth.map(|bytes| bytes / class.links.len() as u64);
@@ -156,6 +162,7 @@ impl<'p> Generator<'p> {
     /// Sends the load and waits for it. Returns how long there was traffic.
     fn drive(&mut self, monitor: &Monitor) -> io::Result<Duration> {
         let (start, duration) = (Instant::now(), self.plan.duration());
+        let batch_delay = self.plan.batch_delay;
         self.cx.start = Some(start);
         let churning = self.plan.classes.iter().filter(|class| class.habits.lifetime.is_some());
         self.hang_ups = churning.flat_map(|class| class.links.clone()).map(|link| (link, start)).collect();
@@ -173,7 +180,8 @@ impl<'p> Generator<'p> {
             let pause = Duration::from_millis(100);
             let quiet = elapsed.saturating_sub(last_arrival.max(duration));
             let audit = quiet > pause && elapsed > next_audit;
-            if quiet > PATIENCE || elapsed > duration + MAX_DRAIN || (audit && self.all_arrived()) {
+            let given_up = quiet > PATIENCE + batch_delay || elapsed > duration + MAX_DRAIN + batch_delay;
+            if given_up || (audit && self.all_arrived()) {
                 return Ok(last_arrival.max(duration));
             } else if audit {
                 next_audit = elapsed + pause;
@@ -182,15 +190,21 @@ impl<'p> Generator<'p> {
     }
 
     fn all_arrived(&self) -> bool {
-        let answered = self.plan.streams.iter().zip(&self.schedule.sent).all(|(stream, sent)| {
-            stream.answer.as_ref().is_none_or(|answer| sent.hits >= stream.count().div_ceil(answer.one_in))
-        });
+        let answered = self.cx.to_answer.is_empty() && !self.schedule.owes_hits();
         answered && self.cx.checker.rows(&self.schedule.sent).iter().all(|row| row.lost.unwrap_or(0) == 0)
     }
 
-    fn run_for(&mut self, time: Duration) -> io::Result<()> {
-        let end = Instant::now() + time;
-        while Instant::now() < end {
+    /// The kernel's counts for each stable link that is open.
+    fn meters(&self) -> Vec<Option<Reading>> {
+        let stable = |index| self.plan.class_of(index).habits.lifetime.is_none();
+        let read = |index: usize| meter::read(&self.links[index].as_ref().filter(|_| stable(index))?.socket);
+        (0..self.links.len()).map(read).collect()
+    }
+
+    /// Waits for the exchange of tables to end, so that it is not counted as part of the load.
+    fn settle(&mut self) -> io::Result<()> {
+        let start = Instant::now();
+        while self.cx.last_table.max(start).elapsed() < SETTLE && start.elapsed() < JOIN_TIMEOUT {
             self.step()?;
         }
         Ok(())
@@ -234,8 +248,8 @@ impl<'p> Generator<'p> {
             self.schedule.advance(&mut self.links, now, self.cx.elapsed(now));
             self.churn(now);
         }
-        // Leaves only ever react, so ten thousand of them cost a turn nothing.
-        for class in self.plan.classes.iter().filter(|class| !class.habits.leaf) {
+        // Most leaves only ever react, so ten thousand of them cost a turn nothing.
+        for class in self.plan.classes.iter().filter(|class| self.plan.speaks(class)) {
             for index in class.links.clone() {
                 // No event tells a slow reader that it may take its next piece.
                 if class.habits.slow.is_some() {

@@ -38,6 +38,10 @@ impl<T> InTransit<T> {
         InTransit(VecDeque::new())
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn push(&mut self, arrival: Instant, item: T) {
         self.0.push_back((arrival, item));
     }

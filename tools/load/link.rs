@@ -28,6 +28,8 @@ pub struct Context<'p> {
     pub arrivals: u64,
     /// When the load began. It is `None` while links are being set up.
     pub start: Option<Instant>,
+    /// When the relay last sent a piece of its routing table.
+    pub last_table: Instant,
     pub rng: fastrand::Rng,
     pub inflated: Box<[u8]>,
 }
@@ -62,6 +64,7 @@ pub struct Link<'p> {
     /// Each with the value of `received` that it acknowledges.
     pongs: InTransit<(Guid, u64)>,
     pings: u64,
+    next_write: Duration,
     /// Bytes of queries and hits.
     received: u64,
     acknowledged: u64,
@@ -85,6 +88,8 @@ impl<'p> Link<'p> {
             arriving: InTransit::new(),
             pongs: InTransit::new(),
             pings: 0,
+            // Neighbours do not write in step.
+            next_write: habits.write_every * (index % 10) as u32 / 10,
             received: 0,
             acknowledged: 0,
         })
@@ -122,7 +127,7 @@ impl<'p> Link<'p> {
             self.arriving.push(now + self.habits.round_trip / 2, bytes.to_vec());
         }
         if self.send_due_pongs(now) || self.outbox.is_blocked() {
-            self.outbox.flush(&mut self.socket)?;
+            self.outbox.flush_urgent(&mut self.socket)?;
         }
         Ok(len == buffer.len())
     }
@@ -133,6 +138,13 @@ impl<'p> Link<'p> {
             self.receive(cx, &bytes, now)?;
         }
         self.send_due_pongs(now);
+        let (elapsed, period) = (cx.elapsed(now), self.habits.write_every);
+        if elapsed < self.next_write {
+            return self.outbox.flush_urgent(&mut self.socket);
+        }
+        while !period.is_zero() && self.next_write <= elapsed {
+            self.next_write += period;
+        }
         self.outbox.flush(&mut self.socket)
     }
 
@@ -152,7 +164,7 @@ impl<'p> Link<'p> {
         self.outbox.send_handshake(&self.terms.confirmation());
         self.decoder = Decoder::new(self.terms.inflate);
         if self.terms.deflate {
-            self.outbox.compress(self.habits.leaf);
+            self.outbox.compress(self.habits.stores);
         }
         let totals = &mut cx.classes[self.class];
         totals.connections += 1;
@@ -160,8 +172,8 @@ impl<'p> Link<'p> {
         totals.bonchi += u64::from(self.terms.bonchi);
 
         let mut guid = || Guid::from_random(cx.rng.u128(..));
-        if self.habits.leaf {
-            cx.script.leaf_table(self.index).write_update(None, &mut self.outbox.urgent, &mut guid);
+        if let Some(table) = cx.script.table(self.index) {
+            table.write_update(None, &mut self.outbox.urgent, &mut guid);
         }
         let ping = guid();
         Header::new(ping, Kind::PING, 1).write(&mut self.outbox.urgent, &[]);
@@ -171,7 +183,7 @@ impl<'p> Link<'p> {
 
     fn receive(&mut self, cx: &mut Context<'p>, bytes: &[u8], now: Instant) -> io::Result<()> {
         let (link, leaf) = (self.index, self.habits.leaf);
-        let at = Place { link, class: self.class, bonchi: self.terms.bonchi, elapsed: cx.elapsed(now) };
+        let at = Place { link, class: self.class, leaf, bonchi: self.terms.bonchi, elapsed: cx.elapsed(now) };
         let (mut decoder, mut bye) = (std::mem::take(&mut self.decoder), Ok(()));
         let plain_len = decoder.feed(bytes, &mut cx.inflated, |frames| {
             loop {
@@ -181,14 +193,15 @@ impl<'p> Link<'p> {
                 let Some(frame) = frames.next() else { break };
                 let kind = frame.header().kind;
                 match kind {
-                    Kind::QUERY if leaf => cx.checker.leaf_query(&at, frame),
                     Kind::QUERY => {
                         cx.to_answer.extend(cx.checker.query(&at, frame).map(|stamp| (link, stamp)))
                     }
                     Kind::HIT => cx.checker.hit(&at, frame),
                     Kind::BYE => bye = Err(farewell(frame)),
+                    Kind::QRP => cx.last_table = now,
                     _ => self.handle_control(frame.header(), now),
                 }
+                cx.classes[self.class].pings += u64::from(kind == Kind::PING && cx.start.is_some());
                 if matches!(kind, Kind::QUERY | Kind::HIT) {
                     cx.arrivals += 1;
                     self.received += frame.bytes().len() as u64;

@@ -6,6 +6,7 @@
 //!
 //! A [`plan`] says which links exist and what they send. The [`script`] derives each message from its
 //! sequence number, so [`check`] knows what should arrive where without remembering what was sent.
+//! Where routing tables decide that, a [`deck`] has worked it out beforehand.
 //! One [`generator`] loop runs every plan; [`search`] and [`compare`] repeat the standard one.
 
 mod args;
@@ -14,10 +15,13 @@ mod chart;
 mod check;
 mod codec;
 mod compare;
+mod deck;
 mod dial;
+mod field;
 mod generator;
 mod line;
 mod link;
+mod meter;
 mod monitor;
 mod outcome;
 mod plan;

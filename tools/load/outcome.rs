@@ -6,6 +6,7 @@ use hdrhistogram::Histogram;
 use serde::Serialize;
 
 use crate::check::Sent;
+use crate::meter::{PACKET_OVERHEAD, Reading};
 use crate::plan::{Class, Plan};
 use crate::process::Process;
 
@@ -26,6 +27,8 @@ pub struct Outcome {
     pub delivered_share: f64,
     /// Of all queries to stable links.
     pub latency_ms: Option<Latency>,
+    /// `None` without `TCP_INFO`.
+    pub per_delivery: Option<WireCost>,
     pub relay_cpu: Option<Cpu>,
     pub generator_cpu: Option<Cpu>,
     pub generator_lag_ms: f64,
@@ -216,6 +219,31 @@ impl Latency {
     }
 }
 
+/// All that the relay sent to stable links under load, over the deliveries to them.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct WireCost {
+    /// TCP payload and packet headers.
+    pub bytes: f64,
+    pub packets: f64,
+    pub pings: f64,
+}
+
+impl WireCost {
+    pub fn new(traffic: Reading, plan: &Plan, outcome: &Outcome) -> Option<WireCost> {
+        let stable =
+            |name| plan.classes.iter().any(|class| class.name == name && class.habits.lifetime.is_none());
+        let rows = outcome.rows.iter().filter(|row| stable(row.to));
+        let deliveries: u64 = rows.map(|row| row.counts.delivered + row.counts.optional).sum();
+        let pings = outcome.classes.iter().filter(|class| stable(class.name)).map(|class| class.pings).sum();
+        let each = |total: u64| total as f64 / deliveries as f64;
+        (deliveries > 0).then(|| WireCost {
+            bytes: each(traffic.payload_bytes + PACKET_OVERHEAD * traffic.packets),
+            packets: each(traffic.packets),
+            pings: each(pings),
+        })
+    }
+}
+
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Cpu {
     pub seconds: f64,
@@ -249,6 +277,8 @@ pub struct ClassTotals {
     /// Read while the load ran, before and after inflating.
     pub wire_bytes: u64,
     pub plain_bytes: u64,
+    /// Received since the load began.
+    pub pings: u64,
     /// The most bytes of queries and hits that a link had got beyond the last ping that it answered.
     pub most_unacknowledged: u64,
     /// How much the relay grew when these links joined.

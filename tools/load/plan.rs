@@ -3,7 +3,12 @@
 //! The standard load and every scenario are plans; one generator runs them all.
 
 use std::ops::{Range, RangeInclusive};
+use std::sync::Arc;
 use std::time::Duration;
+
+use filbert::wire::qrp::{Table, WordHash};
+
+use crate::deck::{Deck, TABLE_BITS};
 
 /// Links are numbered in the order in which their classes were added.
 pub type Links = Range<usize>;
@@ -14,6 +19,8 @@ pub struct Plan {
     pub streams: Vec<Stream>,
     pub hit_flood: Option<HitFlood>,
     pub seed: u64,
+    /// How long the relay may hold a query back for company on a deflated link.
+    pub batch_delay: Duration,
 }
 
 impl Plan {
@@ -38,6 +45,20 @@ impl Plan {
         self.classes.partition_point(|class| class.links.end <= link)
     }
 
+    /// The table that a link's class gives it.
+    pub fn table(&self, link: usize) -> Option<&Table> {
+        let class = self.class_of(link);
+        class.habits.tables.get(link - class.links.start)
+    }
+
+    /// Whether a class sends anything but its table and pongs.
+    pub fn speaks(&self, class: &Class) -> bool {
+        let among = |links: &Links| links.contains(&class.links.start);
+        let sends =
+            |stream: &Stream| among(&stream.senders) || stream.answer.iter().any(|answer| among(&answer.by));
+        !class.habits.leaf || self.streams.iter().any(sends)
+    }
+
     /// When the last message is due.
     pub fn duration(&self) -> Duration {
         let end = |stream: &Stream| {
@@ -45,6 +66,12 @@ impl Plan {
         };
         self.streams.iter().map(end).max().unwrap_or_default()
     }
+}
+
+pub fn table_of<'w>(words: impl IntoIterator<Item = &'w str>) -> Table {
+    let mut table = Table::new(TABLE_BITS);
+    words.into_iter().for_each(|word| table.insert(WordHash::of(word)));
+    table
 }
 
 /// Links that behave alike and are reported together.
@@ -60,7 +87,13 @@ pub struct Class {
 pub struct Habits {
     pub leaf: bool,
     pub compress: bool,
+    /// It deflates in stored blocks, which needs no compressor. Ten thousand of those would take 3 GB.
+    pub stores: bool,
     pub bonchi: bool,
+    /// One for each link. Without them an ultrapeer sends no table, and a leaf one of its own words.
+    pub tables: Arc<[Table]>,
+    /// Its queries are written this often. Zero is as they fall due.
+    pub write_every: Duration,
     /// Bytes read a second during a part of the run. Outside it there is no limit.
     pub slow: Option<(u32, Range<Duration>)>,
     pub round_trip: Duration,
@@ -99,6 +132,8 @@ pub struct Stream {
     pub answer: Option<Answer>,
     /// Each query is made of the words of one of these leaves.
     pub for_leaves: Option<Links>,
+    /// Its queries come from this deck, which overrides their size, TTL and hops.
+    pub deck: Option<Arc<Deck>>,
 }
 
 impl Stream {
@@ -115,6 +150,7 @@ impl Stream {
             copies: 0.0,
             answer: None,
             for_leaves: None,
+            deck: None,
         }
     }
 
@@ -124,6 +160,12 @@ impl Stream {
 
     pub fn answered(self, answer: Answer) -> Stream {
         Stream { answer: Some(answer), ..self }
+    }
+
+    /// As a query is sent.
+    #[inline]
+    pub fn ttl_and_hops(&self, sequence: u64) -> (u8, u8) {
+        self.deck.as_ref().map_or((self.ttl, self.hops), |deck| deck.ttl_and_hops(sequence))
     }
 
     pub fn count(&self) -> u64 {
@@ -150,7 +192,7 @@ impl Stream {
 /// Who answers a stream's queries.
 #[derive(Clone, Debug)]
 pub struct Answer {
-    /// Either the stream's senders, or links apart from them.
+    /// Either the stream's senders, or links apart from them. With a deck, any links.
     pub by: Links,
     pub one_in: u64,
     /// Bytes in a hit, its header included.

@@ -3,6 +3,7 @@
 use std::io::{self, BufRead, BufReader};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::process::{Child, Command, Stdio};
+use std::time::Duration;
 
 use filbert::flow::WindowMode;
 use filbert::net::{self, RelayConfig};
@@ -56,6 +57,7 @@ struct Orders {
     workers: usize,
     cores: Vec<usize>,
     links: usize,
+    batch_delay: Duration,
     window: Option<usize>,
     peer: Option<SocketAddr>,
 }
@@ -88,7 +90,8 @@ impl Bench {
             process::pin(&cores[last..]).map_err(|error| format!("cannot pin ({error}); try --no-pin"))?;
         }
         cores.truncate(args.workers);
-        let orders = Orders { workers: args.workers, cores, ..Orders::default() };
+        let orders =
+            Orders { workers: args.workers, cores, batch_delay: args.batch_delay(), ..Orders::default() };
         Ok(Bench { orders, half_core: args.half_core, file_limit: filbert::sys::process::raise_file_limit() })
     }
 
@@ -145,6 +148,7 @@ pub fn serve(orders: &str) -> Result<()> {
     let (defaults, slots) = (Config::default(), 2 * orders.links);
     let node = Config {
         degree: 0,
+        batch_delay: orders.batch_delay,
         max_peers: defaults.max_peers.max(slots),
         max_leaves: defaults.max_leaves.max(slots),
         window: orders.window.map_or(WindowMode::Auto, WindowMode::Fixed),

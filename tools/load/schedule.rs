@@ -43,6 +43,10 @@ impl<'p> Schedule<'p> {
         }
     }
 
+    pub fn owes_hits(&self) -> bool {
+        self.answers.iter().any(|answers| !answers.is_empty())
+    }
+
     pub fn advance(&mut self, links: &mut [Option<Link<'p>>], now: Instant, elapsed: Duration) {
         let (from, to) = (self.reached, elapsed.min(self.reached + MAX_CATCH_UP));
         if from < self.script.plan.duration() {

@@ -1,5 +1,6 @@
 //! Every message of a run, as a function of its sequence number. Nothing is stored per message.
 
+use std::borrow::Cow;
 use std::net::SocketAddr;
 
 use filbert::wire::bonchi::{NodeId, PathStack};
@@ -8,12 +9,12 @@ use filbert::wire::{
     FileRecord, HEADER_LEN, Header, Kind, MAX_RECORDS, Query, Responder, ServentId, Sha1Urn, words,
 };
 
+use crate::deck::TABLE_BITS;
 use crate::plan::{Plan, Stream};
 use crate::stamp::{Salt, Stamp};
 
 /// About this many of a stream's queries a second are timed; a slower stream's all are.
 const SAMPLED_PER_SECOND: f64 = 5_000.0;
-const LEAF_TABLE_BITS: u8 = 16;
 const WORDS_PER_LEAF: u64 = 200;
 /// Enough for the way back, and within what every servent allows.
 pub const HIT_TTL: u8 = 4;
@@ -51,6 +52,12 @@ impl<'p> Script<'p> {
         let stream = self.stream(stamp);
         let by = &stream.answer.as_ref().filter(|_| stamp.is_answered())?.by;
         let pick = self.random(stamp.sequence()) as usize;
+        if let Some(deck) = &stream.deck {
+            let receivers = deck.receivers(stamp.sequence()).iter().map(|&link| link as usize);
+            let mut able =
+                receivers.filter(|&link| by.contains(&link) && !stamp.sent_by(&stream.senders, link));
+            return able.nth(pick.checked_rem(able.clone().count())?);
+        }
         let senders = stamp.copies() + 1;
         Some(if *by == stream.senders {
             self.sender(stamp, senders + pick % (by.len() - senders))
@@ -67,7 +74,7 @@ impl<'p> Script<'p> {
 
     /// Appends a query as `link` sends it, with a path stack if that link speaks BONCHI.
     pub fn write_query(&self, stamp: Stamp, link: usize, bonchi: bool, out: &mut Vec<u8>) {
-        let Stream { ttl, hops, .. } = *self.stream(stamp);
+        let (ttl, hops) = self.stream(stamp).ttl_and_hops(stamp.sequence());
         Header { guid: self.salt.guid(stamp), kind: Kind::QUERY, ttl, hops }.write_with(out, |out| {
             self.write_payload(stamp, out);
             if bonchi {
@@ -79,6 +86,9 @@ impl<'p> Script<'p> {
 
     /// Appends a query's payload. Its text is new each time, since servents drop a repeated one.
     pub fn write_payload(&self, stamp: Stamp, out: &mut Vec<u8>) {
+        if let Some(deck) = &self.stream(stamp).deck {
+            return out.extend_from_slice(deck.payload(stamp.sequence()));
+        }
         let sizes = &self.stream(stamp).sizes;
         let spread = self.random(stamp.sequence() ^ u64::MAX << 40) as usize;
         let size = sizes.start() + spread % (sizes.end() - sizes.start() + 1);
@@ -133,8 +143,14 @@ impl<'p> Script<'p> {
         NodeId((self.salt.0 as u32).wrapping_add(number as u32))
     }
 
-    pub fn leaf_table(&self, leaf: usize) -> Table {
-        let mut table = Table::new(LEAF_TABLE_BITS);
+    /// The table that a link sends, if any.
+    pub fn table(&self, link: usize) -> Option<Cow<'p, Table>> {
+        let leaf = self.plan.class_of(link).habits.leaf;
+        self.plan.table(link).map(Cow::Borrowed).or_else(|| leaf.then(|| Cow::Owned(self.leaf_table(link))))
+    }
+
+    fn leaf_table(&self, leaf: usize) -> Table {
+        let mut table = Table::new(TABLE_BITS);
         for number in 0..WORDS_PER_LEAF {
             let word = self.leaf_word(leaf, number);
             table.insert(WordHash::of(str::from_utf8(&word[..7]).expect("words are ASCII")));
@@ -145,7 +161,8 @@ impl<'p> Script<'p> {
     /// Whether a leaf's table lets a query through, as it may by chance. Servents round "two thirds
     /// of the words" differently, so this rounds down.
     pub fn leaf_matches(&self, leaf: usize, payload: &[u8]) -> bool {
-        let (table, mut text) = (self.leaf_table(leaf), String::new());
+        let Some(table) = self.table(leaf) else { return false };
+        let mut text = String::new();
         words::fold(Query::parse(payload).map_or(&[], |query| query.text), &mut text);
         let routed = || text.split(' ').filter(|word| word.len() >= words::MIN_ROUTED_WORD);
         let found = routed().filter(|word| table.contains(WordHash::of(word))).count();

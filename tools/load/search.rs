@@ -1,6 +1,7 @@
 //! Finding the highest rate that a relay carries without loss, and offering it twice that.
 
 use std::fmt::{self, Display, Formatter};
+use std::time::Duration;
 
 use serde::Serialize;
 
@@ -11,7 +12,9 @@ use crate::table::rounded;
 use crate::{Result, standard};
 
 /// Beyond this p99 a relay isn't keeping up: buffers are hiding the loss until the run is over.
-const MAX_P99_MS: f64 = 250.0;
+const MAX_P99: Duration = Duration::from_millis(250);
+/// The bound rises to leave a relay this much beyond its batch delay.
+const MARGIN: Duration = Duration::from_millis(150);
 /// The search ends when the rates that did and didn't work are within this ratio.
 const PRECISION: f64 = 1.05;
 const RATES: std::ops::RangeInclusive<f64> = 10.0..=1e8;
@@ -21,11 +24,14 @@ pub struct Peak {
     pub queries_per_second: f64,
     /// At the next rate tried the generator fell behind, so the relay may manage more.
     pub limited_by_generator: bool,
+    /// The bound on the p99 that this relay was held to.
+    pub max_p99_ms: f64,
     pub run: Outcome,
 }
 
 pub fn find_peak(args: &Args, bench: &Bench, subject: &Subject) -> Result<Peak> {
     let (mut best, mut limited_by_generator) = (None, false);
+    let max_p99_ms = MAX_P99.max(args.allowed_wait(subject) + MARGIN).as_secs_f64() * 1e3;
     let found = bisect(args.rate(), |rate| {
         // A second try, since one hiccup of the machine would send the search the wrong way for good.
         for _ in 0..2 {
@@ -37,7 +43,7 @@ pub fn find_peak(args: &Args, bench: &Bench, subject: &Subject) -> Result<Peak> 
                 run.relay,
                 rounded(rate)
             );
-            if run.passed && p99 <= MAX_P99_MS {
+            if run.passed && p99 <= max_p99_ms {
                 best = Some(run);
                 return Ok(true);
             }
@@ -50,7 +56,7 @@ pub fn find_peak(args: &Args, bench: &Bench, subject: &Subject) -> Result<Peak> 
     })?;
     let (queries_per_second, run) =
         found.zip(best).ok_or("no rate passed; a run without a search shows why")?;
-    Ok(Peak { queries_per_second, limited_by_generator, run })
+    Ok(Peak { queries_per_second, limited_by_generator, max_p99_ms, run })
 }
 
 /// Doubles or halves `rate` until the answer changes, and then narrows the gap.

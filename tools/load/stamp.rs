@@ -2,6 +2,8 @@
 
 use filbert::wire::Guid;
 
+use crate::plan::Links;
+
 /// From the low bits up: sequence number (36), sender (14), stream (6), copies (5) and two flags.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stamp(u64);
@@ -36,6 +38,14 @@ impl Stamp {
 
     pub fn copies(self) -> usize {
         (self.0 >> 56) as usize & Self::MAX_COPIES
+    }
+
+    /// Whether `link`, among the stream's `senders`, sent this query or a copy of it.
+    #[inline]
+    pub fn sent_by(self, senders: &Links, link: usize) -> bool {
+        let (position, count) = (link.wrapping_sub(senders.start), senders.end - senders.start);
+        let ahead = position.wrapping_sub(self.sender());
+        position < count && ahead.min(ahead.wrapping_add(count)) <= self.copies()
     }
 
     pub fn is_answered(self) -> bool {
@@ -74,11 +84,11 @@ impl Salt {
         (guid == self.guid_around(spread)).then(|| Stamp((spread ^ self.0).wrapping_mul(Self::GATHER)))
     }
 
-    /// Bytes 9 to 12 repeat bytes 0 to 3, which gtk-gnutella may mask when it looks for duplicates.
+    /// The second half is a hash of the first, so that a GUID deflates no better than a random one.
     #[inline]
     fn guid_around(self, spread: u64) -> Guid {
-        let repeat = (spread & 0xFFFF_FFFF ^ self.0 >> 16) << 8 | 0xFF;
-        Guid((u128::from(repeat) << 64 | u128::from(spread)).to_le_bytes())
+        let hash = (spread ^ self.0.rotate_left(16)).swap_bytes().wrapping_mul(Self::SPREAD);
+        Guid((u128::from(hash) << 64 | u128::from(spread)).to_le_bytes())
     }
 }
 

@@ -1,12 +1,13 @@
-//! The standard load, as the command line varies it, and what it asks of a relay.
+//! The flood and the field load, as the command line varies them, and what they ask of a relay.
 
 use std::time::Duration;
 
 use indicatif::HumanBytes;
 
-use crate::args::Args;
+use crate::args::{Args, Load};
+use crate::field::{self, Field};
 use crate::outcome::{Condition, Outcome, Sample};
-use crate::plan::{Answer, Habits, Plan, Stream};
+use crate::plan::{Answer, Habits, Links, Plan, Stream};
 use crate::relay::{Bench, Subject};
 use crate::{Result, generator};
 
@@ -15,10 +16,16 @@ pub const LOSSLESS: f64 = 0.999;
 /// Ultrapeers that churn, and as many leaves.
 const CHURNING_LINKS: usize = 4;
 const SOAK_CHURN: f64 = 20.0;
+/// With more leaves than this, the field load's send stored blocks.
+const MAX_COMPRESSORS: usize = 2_000;
 
 /// Runs the load at `rate` on fresh links, and on a fresh relay if it is one of ours.
 pub fn run(args: &Args, bench: &Bench, subject: &Subject, rate: f64) -> Result<Outcome> {
-    let plan = plan(args, rate);
+    let mut plan = match args.load {
+        Load::Flood => flood_plan(args, rate),
+        Load::Field => field_plan(args, rate),
+    };
+    plan.batch_delay = args.allowed_wait(subject);
     let mut outcome = generator::run(&plan, &[bench.start(subject, &plan, None, None)?])?;
     let least = if args.soak { 1.0 } else { LOSSLESS };
     let mut conditions = vec![Condition::share("the queries arrive", least, outcome.delivered_share)];
@@ -38,35 +45,67 @@ pub fn run(args: &Args, bench: &Bench, subject: &Subject, rate: f64) -> Result<O
     Ok(outcome)
 }
 
-fn plan(args: &Args, rate: f64) -> Plan {
+fn flood_plan(args: &Args, rate: f64) -> Plan {
     let mut plan = Plan { seed: args.seed, ..Plan::default() };
-    let time = Duration::ZERO..args.duration();
     let ultrapeer = Habits { compress: args.compress, bonchi: args.bonchi, ..Habits::default() };
-    let leaf = Habits { leaf: true, bonchi: false, ..ultrapeer.clone() };
+    let leaf = Habits { leaf: true, compress: args.compress, stores: true, ..Habits::default() };
 
     let links = plan.add("ultrapeers", args.links, ultrapeer.clone());
-    let answer = Answer { one_in: args.hit_every, size: args.hit_size, ..Answer::all(&links) };
-    plan.streams.push(Stream {
-        sizes: args.size.clone(),
-        copies: args.copies(),
-        answer: (args.hit_every > 0).then_some(answer),
-        ..Stream::new("load", &links, rate, time.clone())
-    });
+    plan.streams.push(Stream { sizes: args.size(), ..main_stream(args, rate, &links, &links) });
 
-    let leaves = plan.add("leaves", args.leaves, leaf.clone());
-    if args.leaves > 0 && args.leaf_rate > 0 {
-        let stream = Stream::new("for leaves", &links, args.leaf_rate.into(), time.clone());
+    let leaves = plan.add("leaves", args.leaves(), leaf.clone());
+    if args.leaves() > 0 && args.leaf_rate() > 0 {
+        let stream =
+            Stream::new("for leaves", &links, args.leaf_rate().into(), Duration::ZERO..args.duration());
         // Four whole words.
         plan.streams.push(Stream { for_leaves: Some(leaves), ..stream.sized(57) });
     }
-
-    if let Some(churn) = args.churn.or(args.soak.then_some(SOAK_CHURN)) {
-        let lifetime = Some(Duration::from_secs_f64(2.0 * CHURNING_LINKS as f64 / churn));
-        let churning = plan.add("churning ultrapeers", CHURNING_LINKS, Habits { lifetime, ..ultrapeer });
-        plan.add("churning leaves", CHURNING_LINKS, Habits { lifetime, compress: true, ..leaf });
-        plan.streams.push(Stream::new("churn", &churning, 100.0, time).answered(Answer::all(&links)));
-    }
+    add_churn(&mut plan, args, &links, ultrapeer, leaf);
     plan
+}
+
+fn field_plan(args: &Args, rate: f64) -> Plan {
+    let (mut plan, mut field) = (Plan { seed: args.seed, ..Plan::default() }, Field::new(args.seed));
+    let leaf = Habits {
+        leaf: true,
+        compress: true,
+        stores: args.leaves() > MAX_COMPRESSORS,
+        tables: field.leaf_tables(args.leaves().max(CHURNING_LINKS)),
+        ..Habits::default()
+    };
+    let ultrapeer = Habits {
+        compress: true,
+        bonchi: args.bonchi,
+        tables: field.ultrapeer_tables(args.links.max(CHURNING_LINKS)),
+        write_every: field::WRITE_EVERY,
+        ..Habits::default()
+    };
+
+    // Leaves join first, so that the relay's own table is whole when it sends it to the ultrapeers.
+    plan.add("leaves", args.leaves(), leaf.clone());
+    let links = plan.add("ultrapeers", args.links, ultrapeer.clone());
+    plan.streams.push(main_stream(args, rate, &links, &(0..links.end)));
+    add_churn(&mut plan, args, &links, ultrapeer, leaf);
+    plan.streams[0].deck = Some(field.deck(&plan, plan.streams[0].count()).into());
+    plan
+}
+
+fn main_stream(args: &Args, rate: f64, senders: &Links, answerers: &Links) -> Stream {
+    let answer = Answer { one_in: args.hit_every(), size: args.hit_size, ..Answer::all(answerers) };
+    Stream {
+        copies: args.copies(),
+        answer: (args.hit_every() > 0).then_some(answer),
+        ..Stream::new("load", senders, rate, Duration::ZERO..args.duration())
+    }
+}
+
+fn add_churn(plan: &mut Plan, args: &Args, stable: &Links, ultrapeer: Habits, leaf: Habits) {
+    let Some(churn) = args.churn.or(args.soak.then_some(SOAK_CHURN)) else { return };
+    let lifetime = Some(Duration::from_secs_f64(2.0 * CHURNING_LINKS as f64 / churn));
+    let churning = plan.add("churning ultrapeers", CHURNING_LINKS, Habits { lifetime, ..ultrapeer });
+    plan.add("churning leaves", CHURNING_LINKS, Habits { lifetime, compress: true, ..leaf });
+    let stream = Stream::new("churn", &churning, 100.0, Duration::ZERO..args.duration());
+    plan.streams.push(stream.answered(Answer::all(stable)));
 }
 
 /// Compares the last quarter of a soak with the second; the first is for warming up.

@@ -4,7 +4,7 @@ use std::fmt::{self, Display, Formatter};
 
 use indicatif::{HumanBytes, HumanCount};
 
-use crate::outcome::{Condition, Cpu, Outcome, Row, Traffic, percent};
+use crate::outcome::{Condition, Cpu, Outcome, Row, Traffic, WireCost, percent};
 
 /// Columns as wide as their cells. The first `labels` of them are aligned left, the rest right.
 pub struct Table {
@@ -77,6 +77,11 @@ impl Outcome {
         if let Some(ms) = self.latency_ms {
             let tail = format!("p99.9 {:.2}, max {:.2} ms", ms.p999, ms.max);
             line("latency", format!("p50 {:.2}, p90 {:.2}, p99 {:.2}, {tail}", ms.p50, ms.p90, ms.p99))?;
+        }
+        if let Some(WireCost { bytes, packets, pings }) = self.per_delivery {
+            let fan_out = self.deliveries as f64 / self.sent.max(1) as f64;
+            let cost = format!("{bytes:.1} bytes, {packets:.3} packets, {pings:.3} pings");
+            line("a delivery", format!("{cost}; {fan_out:.2} deliveries a query"))?;
         }
         line("relay CPU", self.relay_cpu.map_or("unknown without --pid".to_owned(), |cpu| cpu.to_string()))?;
         line("generator CPU", or_dash(self.generator_cpu.map(|cpu| cpu.to_string())))?;

@@ -1,5 +1,5 @@
 use super::*;
-use crate::plan::{Answer, Habits, Plan};
+use crate::plan::{Answer, Habits, Plan, table_of};
 use crate::stamp::Salt;
 
 const LINKS: usize = 4;
@@ -50,11 +50,10 @@ fn check(copies: f64, spoil: impl FnOnce(&mut Vec<Delivery>)) -> [Row; 3] {
     let mut checker = Checker::new(script);
     for (link, message) in deliveries {
         let leaf = LEAVES.contains(&link);
-        let at = Place { link, class: leaf.into(), bonchi: false, elapsed: Duration::from_secs(1) };
+        let at = Place { link, class: leaf.into(), leaf, bonchi: false, elapsed: Duration::from_secs(1) };
         let frame = Frames(&message).next().unwrap();
         match frame.header().kind {
             Kind::HIT => checker.hit(&at, frame),
-            _ if leaf => checker.leaf_query(&at, frame),
             _ => drop(checker.query(&at, frame)),
         }
     }
@@ -123,7 +122,7 @@ fn skimming_stops_at_every_fault() {
     for third in needing_a_closer_look {
         let run = [query(from_link_0(0), 2, 2), query(from_link_0(1), 2, 2), third].concat();
         let (mut frames, at) =
-            (Frames(&run), Place { link: 1, class: 0, bonchi: false, elapsed: Duration::ZERO });
+            (Frames(&run), Place { link: 1, class: 0, leaf: false, bonchi: false, elapsed: Duration::ZERO });
         assert_eq!(Checker::new(script).skim(&at, &mut frames), 2);
         assert_eq!(frames.0, third);
     }
@@ -139,4 +138,27 @@ fn the_sender_of_a_copy_may_get_the_query_but_need_not() {
     let [queries, ..] = check(1.0, |_| {});
     assert_eq!(queries.counts, Counts { delivered: 20, optional: 10, ..Counts::default() });
     assert_eq!(queries.lost, Some(0));
+}
+
+#[test]
+fn deliveries_from_a_deck_are_checked_against_the_tables() {
+    let mut plan = Plan::default();
+    let tables = [table_of(["alpha"]), table_of(["alpha"]), table_of(["bravo"])].into();
+    let links = plan.add("links", 3, Habits { tables, ..Habits::default() });
+    let deck = Some(Deck::new(&plan, [(2, "alpha".to_owned())].into_iter()).into());
+    plan.streams
+        .push(Stream { deck, ..Stream::new("load", &(0..1), 3.0, Duration::ZERO..Duration::from_secs(1)) });
+    let script = Script { plan: &plan, salt: Salt(0xFEED_FACE_CAFE_F00D) };
+    let mut checker = Checker::new(script);
+    // Right, doubled, echoed, against the table, and with its TTL unchanged. The third query is lost.
+    for (sequence, link, ttl) in [(0, 1, 1), (0, 1, 1), (0, 0, 1), (0, 2, 1), (1, 1, 2)] {
+        let mut message = Vec::new();
+        script.write_query(script.stamp(0, sequence), links.start, false, &mut message);
+        message[17..19].copy_from_slice(&[ttl, 3]);
+        let at = Place { link, class: 0, leaf: false, bonchi: false, elapsed: Duration::ZERO };
+        checker.query(&at, Frames(&message).next().unwrap());
+    }
+    let row = &checker.rows(&[Sent::default()])[0];
+    let counts = Counts { delivered: 2, doubled: 1, wrong_link: 2, wrong_ttl: 1, ..Counts::default() };
+    assert_eq!((row.expected, row.lost, row.counts), (Some(3), Some(1), counts));
 }
