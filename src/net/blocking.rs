@@ -33,6 +33,7 @@ impl Hub {
         let loopback = [IpAddr::from(Ipv4Addr::LOCALHOST), Ipv6Addr::LOCALHOST.into()];
         loopback.into_iter().for_each(|ip| self.spare(ip, Spared::ThisMachine));
         self.peers
+            .lock()
             .iter()
             .filter_map(|peer| peer.address())
             .for_each(|addr| self.spare(addr.ip(), Spared::Peer));

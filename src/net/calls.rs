@@ -1,47 +1,16 @@
 //! Placing the calls that the overlay asks for.
 
 use std::io;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::Ordering;
 
 use rustix::io::Errno;
 use socket2::{Domain, Socket, Type};
 
 use super::hub::{Hub, canonical};
 use crate::node::Opening;
-use crate::overlay::{Dial, Outcome, Spared};
-use crate::wire::DEFAULT_PORT;
-use crate::wire::handshake::parse_endpoint;
-
-/// A `--peer`.
-pub(super) struct Peer {
-    name: String,
-    /// Its addresses are tried in turn.
-    attempts: AtomicUsize,
-}
-
-impl Peer {
-    pub fn new(name: String) -> Peer {
-        Peer { name, attempts: AtomicUsize::new(0) }
-    }
-
-    /// Where it is, unless that takes a look-up.
-    pub fn address(&self) -> Option<SocketAddr> {
-        parse_endpoint(&self.name)
-    }
-
-    fn look_up(&self) -> io::Result<Vec<SocketAddr>> {
-        let found = match self.address() {
-            Some(addr) => return Ok(vec![addr]),
-            None if self.name.contains(':') => self.name.to_socket_addrs()?,
-            None => (self.name.as_str(), DEFAULT_PORT).to_socket_addrs()?,
-        };
-        let mut addrs: Vec<_> = found.map(canonical).collect();
-        addrs.sort();
-        Ok(addrs)
-    }
-}
+use crate::overlay::{Dial, Outcome};
 
 /// Never blocks: a name is looked up on a thread of its own, at most one for each `--peer`.
 pub(super) fn place(hub: &Arc<Hub>, dial: Dial) {
@@ -59,24 +28,16 @@ pub(super) fn place(hub: &Arc<Hub>, dial: Dial) {
 fn settle(hub: &Hub, dial: Dial, placed: io::Result<()>) {
     let Err(error) = placed else { return };
     match dial {
-        Dial::Peer(number) => log::warn!("cannot call {}: {error}", hub.peers[number].name),
+        Dial::Peer(number) => log::warn!("cannot call {}: {error}", hub.peer(number).name),
         Dial::Host(addr, _) | Dial::ConnectBack(addr) => log::debug!("cannot call {addr}: {error}"),
     }
     hub.shared.overlay.lock().end_dial(hub.now(), dial, Outcome::Failed);
 }
 
 fn call_peer(hub: &Hub, number: usize) -> io::Result<()> {
-    let (peer, dial) = (&hub.peers[number], Dial::Peer(number));
-    let mut addrs = peer.look_up()?;
-    addrs.iter().for_each(|addr| hub.spare(addr.ip(), Spared::Peer));
+    let (peer, dial) = (hub.peer(number), Dial::Peer(number));
+    let addrs = peer.callable(hub).map_err(io::Error::other)?;
     let mut overlay = hub.shared.overlay.lock();
-    addrs.retain(|&addr| overlay.reach.allows(addr));
-    if addrs.is_empty() {
-        return Err(io::Error::other(match overlay.reach.loopback_only {
-            true => "it is blocked, or not on loopback, which alone we listen on: see --listen",
-            false => "it is blocked, or no host can have that address",
-        }));
-    }
     // The 0.4 handshake goes to the address that hung up on 0.6.
     let step = usize::from(!overlay.dialler.tries_04(dial));
     let addr =

@@ -9,8 +9,8 @@ use std::time::Instant;
 use crossbeam_channel::Sender;
 use parking_lot::Mutex;
 
-use super::calls::Peer;
 use super::inbox::{Command, Inbox};
+use super::peers::Peer;
 use super::{RawHit, Throttle};
 use crate::base::tick::Tick;
 use crate::node::{Opening, Shared};
@@ -38,7 +38,8 @@ pub enum Handoff {
 pub(super) struct Hub {
     pub shared: Arc<Shared>,
     pub inboxes: Vec<Inbox>,
-    pub peers: Vec<Peer>,
+    /// By their numbers with the dialler. Never locked while the overlay is.
+    pub peers: Mutex<Vec<Arc<Peer>>>,
     pub throttle: Arc<Throttle>,
     pub handoffs: Sender<Handoff>,
     pub searches: Mutex<HashMap<Guid, Sender<RawHit>>>,

@@ -10,6 +10,7 @@ mod blocking;
 mod calls;
 mod hub;
 mod inbox;
+mod peers;
 mod relay;
 mod search;
 mod sockets;
@@ -17,6 +18,7 @@ mod throttle;
 mod worker;
 
 pub use hub::Handoff;
+pub use peers::ConnectError;
 pub use relay::{Relay, RelayConfig, Snapshot, WorkerSnapshot};
 pub use search::{RawHit, Search};
 pub use throttle::Throttle;

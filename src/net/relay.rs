@@ -12,9 +12,9 @@ use mio::{Poll, Waker};
 use parking_lot::Mutex;
 
 use super::acceptor::{Acceptor, listen_on_all};
-use super::calls::Peer;
 use super::hub::Hub;
 use super::inbox::{Command, Inbox, PATIENCE};
+use super::peers::Peer;
 use super::worker::{WAKER, Worker};
 use super::{Handoff, Search, Throttle};
 use crate::catalog::Catalog;
@@ -124,7 +124,7 @@ impl Relay {
         let hub = Arc::new(Hub {
             shared,
             inboxes: inboxes.collect::<io::Result<_>>()?,
-            peers: config.peers.into_iter().map(Peer::new).collect(),
+            peers: Mutex::new(config.peers.into_iter().map(Peer::new).collect()),
             throttle: Arc::new(Throttle::new(config.max_upload)),
             handoffs: handoff_sender,
             searches: Mutex::default(),
@@ -147,6 +147,10 @@ impl Relay {
         }
         running.spawn("acceptor".into(), move || acceptor.run())?;
         Ok(Relay(Arc::new(running)))
+    }
+
+    pub(super) fn hub(&self) -> &Hub {
+        &self.0.hub
     }
 
     fn shared(&self) -> &Shared {
@@ -190,6 +194,12 @@ impl Relay {
     /// How many ultrapeers and plain neighbours we have.
     pub fn peer_count(&self) -> usize {
         self.shared().overlay.lock().roster.peers().len()
+    }
+
+    /// How many neighbours we have, leaves included.
+    pub fn link_count(&self) -> usize {
+        let roster = &self.shared().overlay.lock().roster;
+        roster.peers().len() + roster.leaves().len()
     }
 
     /// How the last call to each of [`RelayConfig::peers`] ended, once one has.

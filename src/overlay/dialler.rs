@@ -56,6 +56,10 @@ struct Peer {
     busy: bool,
     addr: Option<SocketAddr>,
     last: Option<Outcome>,
+    /// Calls that have ended since the user last asked for it.
+    calls: usize,
+    /// The user no longer wants it. Its number is free once it is not busy.
+    dropped: bool,
 }
 
 #[derive(Debug)]
@@ -73,6 +77,36 @@ impl Dialler {
         Dialler { hosts: Hosts::default(), peers, busy: Vec::new(), requested: Vec::new() }
     }
 
+    /// Adds a `--peer` while the servent runs, and returns its number.
+    pub fn add_peer(&mut self) -> usize {
+        let Some(free) = self.peers.iter().position(|peer| peer.dropped && !peer.busy) else {
+            self.peers.push(Peer::default());
+            return self.peers.len() - 1;
+        };
+        self.peers[free] = Peer::default();
+        free
+    }
+
+    /// Stops calling a `--peer`. A link to it is the caller's to end.
+    pub fn drop_peer(&mut self, peer: usize) {
+        self.peers[peer].dropped = true;
+    }
+
+    pub fn is_kept(&self, peer: usize) -> bool {
+        !self.peers[peer].dropped
+    }
+
+    /// Calls a `--peer` without delay, however earlier calls ended.
+    pub fn call_again(&mut self, peer: usize) {
+        let Peer { busy, addr, .. } = self.peers[peer];
+        self.peers[peer] = Peer { busy, addr, ..Peer::default() };
+    }
+
+    /// How many calls to a `--peer` have ended, and how the last did.
+    pub fn calls_to(&self, peer: usize) -> (usize, Option<Outcome>) {
+        (self.peers[peer].calls, self.peers[peer].last)
+    }
+
     /// Notes where a `--peer` turned out to be.
     pub fn resolved(&mut self, peer: usize, addr: SocketAddr) {
         self.peers[peer].addr = Some(addr);
@@ -85,7 +119,7 @@ impl Dialler {
 
     /// Whether the user asked for a link to this address.
     pub fn is_pinned(&self, addr: SocketAddr) -> bool {
-        self.peers.iter().any(|peer| peer.addr == Some(addr))
+        self.peers.iter().any(|peer| !peer.dropped && peer.addr == Some(addr))
     }
 
     /// Asks for a link to a host even if the degree is full, as long as a slot is free.
@@ -134,6 +168,7 @@ impl Dialler {
     ) {
         for (number, peer) in self.peers.iter_mut().enumerate() {
             if !peer.busy
+                && !peer.dropped
                 && peer.backoff.next_try <= now
                 && !peer.addr.is_some_and(|addr| roster.is_peer(addr))
             {
@@ -186,6 +221,7 @@ impl Dialler {
                 let peer = &mut self.peers[number];
                 peer.busy = false;
                 peer.last = Some(outcome);
+                peer.calls += 1;
                 if steady {
                     peer.backoff = Backoff::default();
                 }

@@ -1,8 +1,8 @@
 //! The state folder: what a servent keeps from one run to the next.
 
 use std::fs::{self, DirBuilder, File};
-use std::io::{self, BufWriter, ErrorKind, Write};
-use std::os::unix::fs::DirBuilderExt;
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -71,16 +71,31 @@ impl StateDir {
     /// Replaces the file `name` in one step: after a crash it is the old one or the new one.
     pub fn save<T: Serialize + ?Sized>(&self, name: &str, version: u32, data: &T) -> io::Result<()> {
         let _only_writer = self.lock.lock();
-        let draft = self.path.join(format!("{name}.new"));
-        let mut file = BufWriter::new(File::create(&draft)?);
-        serde_json::to_writer(&mut file, &Stored { version, data })?;
-        writeln!(file)?;
-        file.into_inner()?.sync_all()?;
-        fs::rename(draft, self.path.join(name))
+        write(&self.path.join(name), version, data).map(drop)
     }
 }
 
-fn read<T: DeserializeOwned>(path: &Path, version: u32) -> io::Result<T> {
+/// Does what [`StateDir::save`] does, for a file that needs no lock. Returns the new file, still open.
+pub fn write<T: Serialize + ?Sized>(path: &Path, version: u32, data: &T) -> io::Result<File> {
+    let mut json = serde_json::to_vec(&Stored { version, data })?;
+    json.push(b'\n');
+    replace(path, &json)
+}
+
+/// Replaces a file in one step with one that only its owner can read.
+pub fn replace(path: &Path, content: &[u8]) -> io::Result<File> {
+    let draft = path.with_added_extension("new");
+    // A draft that a crash has left would keep its mode.
+    let _ = fs::remove_file(&draft);
+    let mut file = File::options().write(true).create_new(true).mode(0o600).open(&draft)?;
+    file.write_all(content)?;
+    file.sync_all()?;
+    fs::rename(draft, path)?;
+    Ok(file)
+}
+
+/// Reads what [`write`] wrote, if it is of this version.
+pub fn read<T: DeserializeOwned>(path: &Path, version: u32) -> io::Result<T> {
     let bytes = fs::read(path)?;
     match serde_json::from_slice::<Stored<IgnoredAny>>(&bytes)?.version {
         found if found == version => Ok(serde_json::from_slice::<Stored<T>>(&bytes)?.data),

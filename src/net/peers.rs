@@ -1,0 +1,153 @@
+//! The links that the user has asked for, by `--peer` or while the relay runs.
+
+use std::io;
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::time::{Duration, Instant};
+
+use super::Relay;
+use super::hub::{Hub, canonical};
+use crate::base::link_id::LinkId;
+use crate::overlay::{Dial, Neighbour, Outcome, Spared};
+use crate::wire::DEFAULT_PORT;
+use crate::wire::handshake::parse_endpoint;
+
+/// A little longer than a handshake may take.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(12);
+const POLL: Duration = Duration::from_millis(10);
+
+/// A host to keep a link to.
+pub(super) struct Peer {
+    pub name: String,
+    /// Its addresses are tried in turn.
+    pub attempts: AtomicUsize,
+}
+
+/// Why [`Relay::connect`] made no link.
+#[derive(Debug, thiserror::Error)]
+pub enum ConnectError {
+    #[error("{0}")]
+    LookUp(io::Error),
+    #[error("it is blocked")]
+    Blocked,
+    #[error("it is not on loopback, which alone we listen on: see --listen")]
+    OffLoopback,
+    #[error("no host can have that address")]
+    NoHost,
+    #[error("{}", explain(*.0))]
+    Ended(Option<Outcome>),
+}
+
+fn explain(outcome: Option<Outcome>) -> String {
+    match outcome {
+        None => "it did not answer".into(),
+        Some(Outcome::Failed) => "no servent that we can link to is listening there".into(),
+        Some(Outcome::HungUp | Outcome::Lasted(_)) => "it hung up".into(),
+        Some(Outcome::Refused(503)) => {
+            "it refused us with 503: it is full, or takes no link of our kind".into()
+        }
+        Some(Outcome::Refused(code)) => format!("it refused us with {code}"),
+    }
+}
+
+impl Peer {
+    pub fn new(name: String) -> Arc<Peer> {
+        Arc::new(Peer { name, attempts: AtomicUsize::new(0) })
+    }
+
+    /// Where it is, unless that takes a look-up.
+    pub fn address(&self) -> Option<SocketAddr> {
+        parse_endpoint(&self.name)
+    }
+
+    fn look_up(&self) -> io::Result<Vec<SocketAddr>> {
+        let found = match self.address() {
+            Some(addr) => return Ok(vec![addr]),
+            None if self.name.contains(':') => self.name.to_socket_addrs()?,
+            None => (self.name.as_str(), DEFAULT_PORT).to_socket_addrs()?,
+        };
+        let mut addrs: Vec<_> = found.map(canonical).collect();
+        addrs.sort();
+        Ok(addrs)
+    }
+
+    /// Those of its addresses that may be called: at least one. It may look up a name.
+    pub fn callable(&self, hub: &Hub) -> Result<Vec<SocketAddr>, ConnectError> {
+        let addrs = self.look_up().map_err(ConnectError::LookUp)?;
+        addrs.iter().for_each(|addr| hub.spare(addr.ip(), Spared::Peer));
+        let reach = hub.shared.overlay.lock().reach.clone();
+        let callable: Vec<_> = addrs.iter().copied().filter(|&addr| reach.allows(addr)).collect();
+        match addrs.first() {
+            _ if !callable.is_empty() => Ok(callable),
+            Some(addr) if reach.blocklist.contains(addr.ip()) => Err(ConnectError::Blocked),
+            Some(addr) if reach.loopback_only && !addr.ip().is_loopback() => Err(ConnectError::OffLoopback),
+            _ => Err(ConnectError::NoHost),
+        }
+    }
+}
+
+impl Hub {
+    /// The peer that the dialler knows by this number.
+    pub fn peer(&self, number: usize) -> Arc<Peer> {
+        self.peers.lock()[number].clone()
+    }
+}
+
+impl Relay {
+    /// Keeps a link to `HOST:PORT` from now on, as to a `--peer`. Returns its number with the dialler,
+    /// and whether it is new.
+    pub fn keep_peer(&self, name: &str) -> (usize, bool) {
+        let mut peers = self.hub().peers.lock();
+        let dialler = &mut self.hub().shared.overlay.lock().dialler;
+        if let Some(number) = (0..peers.len()).find(|&at| dialler.is_kept(at) && peers[at].name == name) {
+            dialler.call_again(number);
+            return (number, false);
+        }
+        let (number, peer) = (dialler.add_peer(), Peer::new(name.to_owned()));
+        match peers.get_mut(number) {
+            Some(reused) => *reused = peer,
+            None => peers.push(peer),
+        }
+        (number, true)
+    }
+
+    /// Calls `HOST:PORT` and waits for the link, which is then kept as to a `--peer`. If there is
+    /// none, nothing is kept.
+    pub fn connect(&self, name: &str) -> Result<LinkId, ConnectError> {
+        let addrs = Peer::new(name.to_owned()).callable(self.hub())?;
+        let (number, is_new) = self.keep_peer(name);
+        let linked = self.await_link(number, &addrs);
+        if linked.is_err() && is_new {
+            self.hub().shared.overlay.lock().dialler.drop_peer(number);
+        }
+        linked.map_err(ConnectError::Ended)
+    }
+
+    /// The error is how the last call ended.
+    fn await_link(&self, number: usize, addrs: &[SocketAddr]) -> Result<LinkId, Option<Outcome>> {
+        let is_it = |known: &&Neighbour| {
+            known.dial == Some(Dial::Peer(number)) || addrs.iter().any(|&addr| is_at(known, addr))
+        };
+        let deadline = Instant::now() + CONNECT_TIMEOUT;
+        loop {
+            let overlay = self.hub().shared.overlay.lock();
+            if let Some(neighbour) = overlay.roster.all().find(is_it) {
+                return Ok(neighbour.link);
+            }
+            let (calls, last) = overlay.dialler.calls_to(number);
+            drop(overlay);
+            // A host that hangs up on the 0.6 handshake gets a second call with 0.4.
+            let calls_each = if last == Some(Outcome::HungUp) { 2 } else { 1 };
+            if calls >= calls_each * addrs.len() || Instant::now() > deadline {
+                return Err(last);
+            }
+            std::thread::sleep(POLL);
+        }
+    }
+}
+
+/// Whether the link comes from that address, or leads to the servent that listens there.
+fn is_at(neighbour: &Neighbour, addr: SocketAddr) -> bool {
+    neighbour.addr == addr || (neighbour.listens == Some(addr) && neighbour.addr.ip() == addr.ip())
+}
