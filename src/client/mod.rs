@@ -1,4 +1,4 @@
-//! Searching, downloading and browsing. Everything here blocks, and needs no running servent of ours.
+//! Searching, downloading and browsing. The calls block, and need no running servent of ours.
 
 mod browse;
 mod download;
@@ -6,7 +6,14 @@ mod found;
 mod http;
 mod leaf;
 mod magnet;
+mod question;
+#[doc(hidden)]
+pub mod queue;
 mod search;
+#[doc(hidden)]
+pub mod searches;
+mod tally;
+mod uplink;
 
 pub use browse::{BrowseError, browse};
 pub use download::{DownloadError, DownloadOptions, Downloaded, Progress, download};
@@ -14,6 +21,8 @@ pub use found::Found;
 pub use leaf::JoinError;
 pub use magnet::{Magnet, MagnetError};
 pub use search::{Search, SearchError, SearchOptions};
+#[doc(hidden)]
+pub use uplink::Uplink;
 
 /// Where a servent on this machine listens unless told otherwise.
 pub const LOCAL_PEER: &str = "127.0.0.1:6346";

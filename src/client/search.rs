@@ -1,16 +1,21 @@
 //! Searching the network.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use super::leaf::{JoinError, Leaf, Pusher};
+use super::leaf::{JoinError, Leaf};
+use super::question::{MAX_TEXT, Question};
+use super::tally::Tally;
+use super::uplink::Uplink;
 use super::{Found, LOCAL_PEER};
-use crate::wire::{Query, ServentId, Sha1Urn, words};
+use crate::net;
+use crate::node::Style;
 
-/// gtk-gnutella drops a query whose payload is over 256 bytes.
-const MAX_TEXT: usize = 250;
-/// What a flood of hits may cost in memory.
-const MAX_RESULTS: usize = 10_000;
+/// How long ultrapeers go on spreading a query that has too few results.
+pub(super) const LIFETIME: Duration = Duration::from_secs(200);
+/// The results at which they stop, for a leaf's words and for its hash.
+const ENOUGH_RESULTS: usize = 50;
+const ENOUGH_SOURCES: usize = 10;
 const LONGEST_WAIT: Duration = Duration::from_secs(365 * 86_400);
 
 /// Where and how to search.
@@ -68,86 +73,109 @@ pub enum SearchError {
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct Search {
-    leaf: Leaf,
-    /// In a search by hash, hits for other files are passed over.
-    urn: Option<Sha1Urn>,
+    /// The leaf that we became for this search, unless it goes through a running servent.
+    _leaf: Option<Leaf>,
+    uplink: Uplink,
+    query: net::Search,
+    question: Question,
+    walking: bool,
+    started: Instant,
     deadline: Instant,
     arrived: VecDeque<Found>,
-    seen: HashSet<(ServentId, u32)>,
+    tally: Tally,
 }
 
 impl Search {
     /// Joins the peers and asks for files whose names have all the words in `text`, or whose hash is
     /// the URN in `text`.
     pub fn start(text: &str, options: &SearchOptions) -> Result<Search, SearchError> {
-        if let Ok(urn) = text.trim().parse() {
-            return Ok(Search::by_hash(urn, "", options)?);
-        }
-        let text = query_text(text).ok_or(SearchError::NoWords)?;
-        if text.len() > MAX_TEXT {
-            return Err(SearchError::TooLong);
-        }
-        Ok(Search::send(Query::new(&text), options)?)
+        Ok(Search::as_leaf(Question::parse(text)?, options)?)
     }
 
-    /// gtk-gnutella and GnutellaBun enter no hashes in their routing tables, so only the words of the
-    /// file's `name` can bring the query to them.
-    pub(super) fn by_hash(urn: Sha1Urn, name: &str, options: &SearchOptions) -> Result<Search, JoinError> {
-        let urn = urn.to_ascii();
-        let mut query = Query::by_hash(&urn);
-        let text = query_text(name).filter(|text| text.len() + urn.len() <= MAX_TEXT);
-        query.text = text.as_ref().map_or(query.text, String::as_bytes);
-        Search::send(query, options)
+    pub(super) fn as_leaf(question: Question, options: &SearchOptions) -> Result<Search, JoinError> {
+        let leaf = Leaf::join(&options.peers, options.walk)?;
+        let search = Search::through(&leaf.uplink, question, options.wait, options.walk);
+        Ok(Search { _leaf: Some(leaf), ..search })
     }
 
-    fn send(query: Query<'_>, options: &SearchOptions) -> Result<Search, JoinError> {
-        Ok(Search {
-            leaf: Leaf::ask(&options.peers, query, options.walk)?,
-            urn: query.extensions.sha1(),
-            deadline: Instant::now() + options.wait.min(LONGEST_WAIT),
+    /// Asks the neighbours that `uplink` has now.
+    pub(super) fn through(uplink: &Uplink, question: Question, wait: Duration, walk: bool) -> Search {
+        let walking = walk && uplink.relay().can_walk();
+        let style = if walking { Style::Walk } else { Style::Dynamic };
+        Search {
+            _leaf: None,
+            uplink: uplink.clone(),
+            query: uplink.relay().search(question.payload(), style),
+            question,
+            walking,
+            started: Instant::now(),
+            deadline: Instant::now() + wait.min(LONGEST_WAIT),
             arrived: VecDeque::new(),
-            seen: HashSet::new(),
-        })
+            tally: Tally::default(),
+        }
     }
 
     /// The next result, if it comes within `timeout`; even after the search's time is up.
     pub fn next_within(&mut self, timeout: Duration) -> Option<Found> {
         let started = Instant::now();
         while self.arrived.is_empty() {
-            let (payload, via) = self.leaf.next_hit(timeout.checked_sub(started.elapsed())?)?;
-            let is_new = |found: &Found| {
-                self.seen.len() < MAX_RESULTS && self.seen.insert((found.servent, found.index))
-            };
-            let is_wanted = |found: &Found| self.urn.is_none() || found.urn == self.urn;
-            self.arrived.extend(Found::all_in(&payload, via).filter(is_wanted).filter(is_new));
-            if !self.arrived.is_empty() {
-                self.leaf.report_kept(self.seen.len());
-            }
+            let hit = self.query.hits().recv_timeout(timeout.checked_sub(started.elapsed())?).ok()?;
+            self.take(&hit);
         }
         self.arrived.pop_front()
     }
 
+    /// The results that have come and not been read. It does not wait.
+    pub(super) fn news(&mut self) -> impl Iterator<Item = Found> {
+        for _ in 0..self.query.hits().len() {
+            if let Ok(hit) = self.query.hits().try_recv() {
+                self.take(&hit);
+            }
+        }
+        self.arrived.drain(..)
+    }
+
+    fn take(&mut self, hit: &net::RawHit) {
+        let (question, tally) = (&self.question, &mut self.tally);
+        let before = tally.results();
+        // In a search by hash, hits for other files are passed over.
+        let is_wanted = |found: &Found| question.urn.is_none() || found.urn == question.urn;
+        let offered = Found::all_in(hit.payload(), hit.via.ip()).filter(is_wanted);
+        self.arrived.extend(offered.filter(|found| tally.admit(found, question)));
+        if tally.results() > before {
+            self.query.report_kept(tally.counted());
+        }
+    }
+
     /// False if a walk was not asked for, or no peer supports it.
     pub fn is_walk(&self) -> bool {
-        self.leaf.is_walking()
+        self.walking
     }
 
     /// False once every peer has hung up.
     pub fn is_linked(&self) -> bool {
-        self.leaf.is_linked()
+        self.uplink.relay().peer_count() > 0
     }
 
     /// How many results have come so far.
     pub fn results(&self) -> usize {
-        self.seen.len()
+        self.tally.results()
+    }
+
+    /// Whether ultrapeers may still be passing the query on, so that waiting longer may bring more.
+    /// They ask one neighbour after another for some minutes, or until there are results enough,
+    /// and don't say when they have finished.
+    pub fn may_find_more(&self) -> bool {
+        let enough = if self.question.urn.is_some() { ENOUGH_SOURCES } else { ENOUGH_RESULTS };
+        self.is_linked() && self.started.elapsed() < LIFETIME && self.tally.counted() < enough
     }
 
     pub(super) fn is_over(&self) -> bool {
         Instant::now() >= self.deadline
     }
 
-    pub(super) fn pusher(&self) -> Pusher {
-        self.leaf.pusher()
+    pub(super) fn uplink(&self) -> &Uplink {
+        &self.uplink
     }
 }
 
@@ -157,13 +185,4 @@ impl Iterator for Search {
     fn next(&mut self) -> Option<Found> {
         self.next_within(self.deadline.saturating_duration_since(Instant::now()))
     }
-}
-
-/// `text` without punctuation, for which LimeWire drops a query, if a word is left. Case and accents
-/// stay, for each servent to fold in its own way.
-fn query_text(text: &str) -> Option<String> {
-    let mut folded = String::new();
-    words::fold(text.as_bytes(), &mut folded);
-    let parts = text.split(|c: char| c.is_ascii_punctuation() || c.is_whitespace() || c.is_control());
-    (!folded.is_empty()).then(|| parts.filter(|part| !part.is_empty()).collect::<Vec<_>>().join(" "))
 }

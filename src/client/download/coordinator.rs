@@ -11,11 +11,14 @@ use std::{io, thread};
 
 use sha1::{Digest, Sha1};
 
+use super::DownloadOptions;
 use super::fetch::Fetcher;
+use super::job::{Job, Order, Report};
 use super::plan::{Plan, SourceId};
 use super::source::Source;
 use super::swarm::{Fault, Searching, State, Status, Swarm};
-use super::{DownloadOptions, Progress};
+use crate::client::question::Question;
+use crate::client::uplink::Uplink;
 use crate::client::{Search, SearchOptions};
 use crate::wire::Sha1Urn;
 
@@ -30,32 +33,36 @@ const RESIZES: u32 = 3;
 pub enum Outcome {
     Verified,
     NoSourceLeft,
+    Stopped,
 }
 
 pub struct Coordinator<'a> {
     swarm: &'a Arc<Swarm>,
-    options: &'a DownloadOptions,
+    job: &'a Job<'a>,
     resizes_left: u32,
     sha1: Sha1,
     hashed: u64,
 }
 
 impl<'a> Coordinator<'a> {
-    pub fn new(swarm: &'a Arc<Swarm>, options: &'a DownloadOptions, size_is_given: bool) -> Coordinator<'a> {
+    pub fn new(swarm: &'a Arc<Swarm>, job: &'a Job<'a>, size_is_given: bool) -> Coordinator<'a> {
         let resizes_left = if size_is_given { 0 } else { RESIZES };
-        Coordinator { swarm, options, resizes_left, sha1: Sha1::new(), hashed: 0 }
+        Coordinator { swarm, job, resizes_left, sha1: Sha1::new(), hashed: 0 }
     }
 
     /// Only our own disk or system makes this fail.
-    pub fn run(mut self, mut report: impl FnMut(&Progress)) -> io::Result<Outcome> {
+    pub fn run(mut self, mut watch: impl FnMut(&Report) -> Order) -> io::Result<Outcome> {
         let swarm = self.swarm;
         let mut buffer = vec![0; HASH_CHUNK as usize];
         let mut next_report = Instant::now();
         loop {
             if Instant::now() >= next_report {
                 next_report = Instant::now() + TICK;
-                let progress = progress(&swarm.state.lock());
-                report(&progress);
+                let report = Report::of(&swarm.state.lock());
+                match watch(&report) {
+                    Order::GoOn { hits } => self.job.add_hits(swarm, &hits),
+                    Order::Stop => return Ok(Outcome::Stopped),
+                }
             }
             let mut state = swarm.state.lock();
             state.disk_error.take().map_or(Ok(()), Err)?;
@@ -94,17 +101,17 @@ impl<'a> Coordinator<'a> {
         while let Some(id) = next_source(state) {
             state.member(id).status = Status::Running;
             let (swarm, source) = (self.swarm.clone(), state.member(id).source.clone());
-            thread::Builder::new()
-                .name("source".into())
-                .spawn(move || Fetcher::new(&swarm, id, source).run())?;
+            let uplink = self.job.uplink.cloned();
+            let fetch = move || fetch_from(&swarm, id, source, uplink.as_ref());
+            thread::Builder::new().name("source".into()).spawn(fetch)?;
         }
         let needed = state.running().next().is_none() && !state.plan.as_ref().is_some_and(Plan::is_complete);
         if matches!(state.searching, Searching::NotYet)
-            && (needed || self.options.always_search)
-            && !self.options.peers.is_empty()
+            && (needed || self.job.options.always_search)
+            && !self.job.options.peers.is_empty()
         {
             state.searching = Searching::Running;
-            let (swarm, options) = (self.swarm.clone(), self.options.clone());
+            let (swarm, options) = (self.swarm.clone(), self.job.options.clone());
             thread::Builder::new().name("finder".into()).spawn(move || find_sources(&swarm, &options))?;
         }
         Ok(())
@@ -163,27 +170,27 @@ fn convict_contradicted(state: &mut State) {
     liars.into_iter().filter(|&id| id != SourceId::EARLIER).for_each(|id| state.fail(id, Fault::WrongBytes));
 }
 
-fn progress(state: &State) -> Progress {
-    Progress {
-        present: state.plan.as_ref().map_or(0, Plan::present_bytes),
-        received: state.received,
-        size: state.plan.as_ref().map(|plan| plan.size),
-        sources: state.running().count(),
+/// A servent's downloads keep to the addresses that its links may have.
+fn fetch_from(swarm: &Swarm, id: SourceId, source: Source, uplink: Option<&Uplink>) {
+    if uplink.is_some_and(|uplink| uplink.shuns(&source.url.host)) {
+        let why = io::Error::other("it is blocked, or the servent listens on loopback alone");
+        return swarm.update(|state| state.fail(id, why.into()));
     }
+    Fetcher::new(swarm, id, source).run();
 }
 
 /// Searches by hash, and stays on the network for as long as pushes may be needed.
 fn find_sources(swarm: &Swarm, options: &DownloadOptions) {
     let options = SearchOptions { peers: options.peers.clone(), wait: options.wait, walk: false };
     let name = swarm.state.lock().name.clone().unwrap_or_default();
-    let mut search = match Search::by_hash(swarm.urn, &name, &options) {
+    let mut search = match Search::as_leaf(Question::by_hash(swarm.urn, &name), &options) {
         Ok(search) => search,
         Err(error) => return swarm.update(|state| state.searching = Searching::Done(Some(error))),
     };
     while !swarm.state.lock().closed {
         if let Some(found) = search.next_within(TICK) {
             swarm.suggest_name(&found.name);
-            swarm.add(Source::of_hit(&found, swarm.urn, search.pusher()));
+            swarm.add(Source::of_hit(&found, swarm.urn, search.uplink().clone()));
         }
         if search.is_over() {
             swarm.state.lock().searching = Searching::Done(None);

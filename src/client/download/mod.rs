@@ -2,6 +2,7 @@
 
 mod coordinator;
 mod fetch;
+pub(super) mod job;
 mod name;
 mod partial;
 mod plan;
@@ -18,8 +19,8 @@ use std::time::Duration;
 use sha1::{Digest, Sha1};
 
 use self::coordinator::{Coordinator, Outcome};
+use self::job::{Job, Order, Report};
 use self::partial::Partial;
-use self::plan::MAX_SIZE;
 use self::source::Source;
 use self::swarm::{Fault, Searching, State, Status, Swarm};
 use super::Magnet;
@@ -122,18 +123,14 @@ pub enum DownloadError {
 pub fn download(
     magnet: &Magnet,
     options: &DownloadOptions,
-    progress: impl FnMut(&Progress),
+    mut progress: impl FnMut(&Progress),
 ) -> Result<Downloaded, DownloadError> {
-    if let Some(size) = magnet.size.filter(|&size| size > MAX_SIZE) {
-        return Err(DownloadError::TooLarge(size));
-    }
-    attempt(magnet, options, progress).unwrap_or_else(|cause| {
-        let out = options.out.clone();
-        Err(match cause.kind() {
-            ErrorKind::StorageFull | ErrorKind::QuotaExceeded => DownloadError::DiskFull { out, cause },
-            _ => DownloadError::Disk { out, cause },
-        })
-    })
+    let job = Job { magnet, options, uplink: None, hits: &[], liars: &[] };
+    let downloaded = job.run(|report| {
+        progress(&report.progress);
+        Order::GoOn { hits: Vec::new() }
+    })?;
+    Ok(downloaded.expect("nobody stopped it"))
 }
 
 /// Closes the swarm however the download ends, and clears up unless there is something to resume.
@@ -149,25 +146,28 @@ impl Drop for Session {
         {
             self.swarm.partial.remove();
         }
+        self.swarm.partial.unlock();
     }
 }
 
 /// The outer error is our own disk's.
 fn attempt(
-    magnet: &Magnet,
-    options: &DownloadOptions,
-    progress: impl FnMut(&Progress),
-) -> io::Result<Result<Downloaded, DownloadError>> {
-    let (urn, out) = (magnet.urn, &options.out);
+    job: &Job<'_>,
+    mut watch: impl FnMut(&Report) -> Order,
+) -> io::Result<Result<Option<Downloaded>, DownloadError>> {
+    let (magnet, urn, out) = (job.magnet, job.magnet.urn, &job.options.out);
     if let Some(name) = magnet.name.as_deref().and_then(name::safe) {
         let taken = name::alternatives(&name).map(|name| out.join(name)).take_while(|path| path.exists());
         if let Some(path) = taken.into_iter().find(|path| has_content(path, urn, magnet.size)) {
-            return Ok(Ok(Downloaded { path, was_there: true, liars: Vec::new() }));
+            // A run that was killed just after it gave the file its name has left its record.
+            Partial::discard(out, urn);
+            return Ok(Ok(Some(Downloaded { path, was_there: true, liars: Vec::new() })));
         }
     }
     fs::create_dir_all(out)?;
     let (partial, earlier) = Partial::open(out, urn)?;
-    let mut session = Session { swarm: Arc::new(Swarm::new(urn, partial, earlier)), finished: false };
+    let swarm = Arc::new(Swarm::new(urn, partial, earlier, job.liars.to_vec()));
+    let mut session = Session { swarm, finished: false };
     let swarm = &session.swarm;
 
     // An empty file needs no source.
@@ -180,6 +180,7 @@ fn attempt(
         }
     }
     swarm.suggest_name(magnet.name.as_deref().unwrap_or_default());
+    job.add_hits(swarm, job.hits);
     for source in &magnet.sources {
         match Url::parse(source) {
             Some(url) => swarm.add(Source::new(url, None)),
@@ -191,17 +192,21 @@ fn attempt(
         let swarm = swarm.clone();
         move || swarm.keep_syncing()
     })?;
-    let outcome = Coordinator::new(swarm, options, size.is_some()).run(progress)?;
+    let outcome = Coordinator::new(swarm, job, size.is_some()).run(&mut watch)?;
     swarm.close();
     // The kernel reports a failed write only once, perhaps to that thread.
     syncer.join().expect("syncing does not panic");
-    let mut state = swarm.state.lock();
-    state.disk_error.take().map_or(Ok(()), Err)?;
-    let Outcome::Verified = outcome else { return Ok(Err(DownloadError::NoSource(reasons(&state)))) };
-    let downloaded = give_name(swarm, &state, out)?;
-    drop(state);
+    swarm.state.lock().disk_error.take().map_or(Ok(()), Err)?;
+    // The last report comes before the file has its name, so that the watcher can note that name.
+    let report = Report::of(&swarm.state.lock());
+    watch(&report);
+    let downloaded = match outcome {
+        Outcome::Verified => give_name(swarm, &swarm.state.lock(), out)?,
+        Outcome::NoSourceLeft => return Ok(Err(DownloadError::NoSource(reasons(&swarm.state.lock())))),
+        Outcome::Stopped => return Ok(Ok(None)),
+    };
     session.finished = true;
-    Ok(Ok(downloaded))
+    Ok(Ok(Some(downloaded)))
 }
 
 fn give_name(swarm: &Swarm, state: &State, out: &Path) -> io::Result<Downloaded> {

@@ -35,8 +35,7 @@ impl Partial {
         let open = |path: &Path| {
             File::options().read(true).write(true).create(true).custom_flags(libc::O_NOFOLLOW).open(path)
         };
-        let path = |kind| dir.join(format!(".{}.{kind}", urn.to_string().replace("urn:sha1:", "")));
-        let (data_path, pieces_path) = (path("part"), path("pieces"));
+        let (data_path, pieces_path) = (path(dir, urn, "part"), path(dir, urn, "pieces"));
         let pieces = open(&pieces_path)?;
         if flock(&pieces, FlockOperation::NonBlockingLockExclusive) == Err(Errno::WOULDBLOCK) {
             return Err(io::Error::new(
@@ -47,6 +46,21 @@ impl Partial {
         let partial = Partial { data: open(&data_path)?, pieces, data_path, pieces_path };
         let plan = partial.read_plan()?;
         Ok((partial, plan))
+    }
+
+    /// Removes what an earlier run left, unless another is using it or it is of another version.
+    pub fn discard(dir: &Path, urn: Sha1Urn) {
+        if ["part", "pieces"].iter().any(|kind| path(dir, urn, kind).exists())
+            && let Ok((partial, _)) = Partial::open(dir, urn)
+        {
+            partial.remove();
+        }
+    }
+
+    /// Lets the next run begin, although a thread that waits for a source still has the files open.
+    pub fn unlock(&self) {
+        // Closing them unlocks them at the latest.
+        let _ = flock(&self.pieces, FlockOperation::Unlock);
     }
 
     fn read_plan(&self) -> io::Result<Option<Plan>> {
@@ -112,6 +126,10 @@ impl Partial {
             }
         }
     }
+}
+
+fn path(dir: &Path, urn: Sha1Urn, kind: &str) -> PathBuf {
+    dir.join(format!(".{}.{kind}", urn.to_string().replace("urn:sha1:", "")))
 }
 
 fn is_zero(bytes: &[u8]) -> bool {

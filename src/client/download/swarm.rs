@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use super::job::Turn;
 use super::name;
 use super::partial::Partial;
 use super::plan::{PIECE, Plan, SourceId};
@@ -41,6 +42,8 @@ pub enum Status {
 pub struct Member {
     pub source: Source,
     pub status: Status,
+    /// It is running, but has told us to wait.
+    pub turn: Option<Turn>,
     pub trials: u32,
     /// Those who had sent other bytes for a piece than this source did on its trial.
     pub contradicts: Vec<SourceId>,
@@ -89,10 +92,21 @@ impl State {
         log::debug!("giving up on {}: {fault}", member.source.url.host);
         member.status = Status::Failed(fault);
         member.hang_up();
-        self.withdraw(id);
+        self.free_pieces_of(id);
     }
 
+    /// The source is busy, and has given us no place in a queue.
     pub fn withdraw(&mut self, id: SourceId) {
+        self.await_turn(id, Turn { position: None });
+    }
+
+    /// The source sends nothing for now, so others may fetch its pieces.
+    pub fn await_turn(&mut self, id: SourceId, turn: Turn) {
+        self.member(id).turn = Some(turn);
+        self.free_pieces_of(id);
+    }
+
+    fn free_pieces_of(&mut self, id: SourceId) {
         if let Some(plan) = &mut self.plan {
             plan.withdraw(id);
         }
@@ -110,12 +124,14 @@ impl Member {
 pub struct Swarm {
     pub urn: Sha1Urn,
     pub partial: Partial,
+    /// The hosts that sent wrong bytes in earlier runs.
+    liars: Vec<String>,
     pub state: Mutex<State>,
     pub changed: Condvar,
 }
 
 impl Swarm {
-    pub fn new(urn: Sha1Urn, partial: Partial, plan: Option<Plan>) -> Swarm {
+    pub fn new(urn: Sha1Urn, partial: Partial, plan: Option<Plan>, liars: Vec<String>) -> Swarm {
         let state = State {
             plan,
             members: Vec::new(),
@@ -125,7 +141,7 @@ impl Swarm {
             received: 0,
             closed: false,
         };
-        Swarm { urn, partial, state: Mutex::new(state), changed: Condvar::new() }
+        Swarm { urn, partial, liars, state: Mutex::new(state), changed: Condvar::new() }
     }
 
     pub fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
@@ -138,10 +154,12 @@ impl Swarm {
         self.update(|state| {
             let known = state.members.iter().any(|member| member.source.covers(&source));
             if !known && state.members.len() < MAX_SOURCES {
-                let status = Status::Waiting;
+                let has_lied = self.liars.contains(&source.url.host);
+                let status = if has_lied { Status::Failed(Fault::WrongBytes) } else { Status::Waiting };
                 state.members.push(Member {
                     source,
                     status,
+                    turn: None,
                     trials: 0,
                     contradicts: Vec::new(),
                     socket: None,
@@ -193,6 +211,7 @@ impl Swarm {
         let running = state.is_running(id);
         let Some(plan) = state.plan.as_mut().filter(|_| running) else { return Ok(false) };
         state.received += bytes.len() as u64;
+        state.members[usize::from(id.0)].turn = None;
         if plan.wants(piece, id) {
             let contradicts = &mut state.members[usize::from(id.0)].contradicts;
             if let Some(earlier) = plan.sender(piece)
@@ -210,10 +229,11 @@ impl Swarm {
         Ok(plan.wants(piece + 1, id))
     }
 
-    /// A failure of our own disk ends the whole download.
+    /// A failure of our own disk ends the whole download, before any source can be blamed for it.
     fn abort(&self, state: &mut State, error: io::Error) -> Fault {
         let kind = error.kind();
         state.disk_error.get_or_insert(error);
+        state.closed = true;
         self.changed.notify_all();
         Fault::Io(kind.into())
     }

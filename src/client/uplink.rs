@@ -1,0 +1,115 @@
+//! A place on the network from which to search and push: a running servent, or a passing leaf.
+
+use std::io::{self, ErrorKind, Read};
+use std::net::{Ipv4Addr, SocketAddr, TcpStream, ToSocketAddrs};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::Sender;
+use parking_lot::Mutex;
+
+use crate::net::Relay;
+use crate::overlay::is_host;
+use crate::wire::handshake::block_len;
+use crate::wire::{Push, ServentId};
+
+const PUSH_TIMEOUT: Duration = Duration::from_secs(10);
+const GIV_TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_GIV: usize = 2048;
+/// Calls whose GIV line is being read, each by a thread. More are closed.
+const MAX_UNREAD_GIVS: usize = 16;
+
+/// A relay, and the pushes sent through it that wait for their calls.
+#[derive(Clone)]
+pub struct Uplink {
+    relay: Relay,
+    calls: Arc<Calls>,
+}
+
+/// The calls that pushes have asked for.
+#[derive(Default)]
+pub struct Calls {
+    /// Oldest first. A call from a servent serves any download that waits for that servent.
+    awaited: Mutex<Vec<(ServentId, Sender<TcpStream>)>>,
+    unread: AtomicUsize,
+}
+
+impl Uplink {
+    pub fn new(relay: Relay) -> Uplink {
+        Uplink { relay, calls: Arc::default() }
+    }
+
+    pub fn relay(&self) -> &Relay {
+        &self.relay
+    }
+
+    /// Whoever reads the relay's hand-offs must bring each GIV here.
+    pub fn calls(&self) -> &Arc<Calls> {
+        &self.calls
+    }
+
+    /// Sends a push and waits for the call.
+    pub fn push(&self, servent: ServentId, index: u32) -> io::Result<TcpStream> {
+        let addr = self.relay.snapshot().links().next().map(|link| link.advertised);
+        let addr = addr.ok_or_else(|| io::Error::other("no ultrapeer is left to take a push to it"))?;
+        let (sender, call) = crossbeam_channel::bounded(1);
+        self.calls.awaited.lock().push((servent, sender.clone()));
+        self.relay.push(Push { servent, index, addr });
+        let answer = call.recv_timeout(PUSH_TIMEOUT);
+        self.calls.awaited.lock().retain(|(_, other)| !other.same_channel(&sender));
+        answer.map_err(|_| io::Error::new(ErrorKind::TimedOut, "it did not answer a push"))
+    }
+
+    /// Whether `host` is blocked, or off loopback while the relay listens on loopback alone. It
+    /// may look up a name.
+    pub fn shuns(&self, host: &str) -> bool {
+        let is_shunned =
+            |addr: SocketAddr| is_host(addr) && !self.relay.may_call(addr, Ipv4Addr::LOCALHOST.into());
+        host.to_socket_addrs().is_ok_and(|mut addrs| addrs.any(is_shunned))
+    }
+}
+
+impl Calls {
+    /// Gives a call that began with `GIV` to whoever awaits that servent, or closes it. It does
+    /// not block.
+    pub fn take(self: &Arc<Calls>, mut stream: TcpStream, head: Vec<u8>) {
+        let count_in = |unread| (unread < MAX_UNREAD_GIVS).then_some(unread + 1);
+        if self.awaited.lock().is_empty()
+            || self.unread.fetch_update(Ordering::Relaxed, Ordering::Relaxed, count_in).is_err()
+        {
+            return;
+        }
+        let calls = self.clone();
+        let reader = thread::Builder::new().name("giv".into()).spawn(move || {
+            if let Some(servent) = read_giv(&mut stream, head) {
+                calls.hand_over(servent, stream);
+            }
+            calls.unread.fetch_sub(1, Ordering::Relaxed);
+        });
+        if reader.is_err() {
+            self.unread.fetch_sub(1, Ordering::Relaxed);
+        }
+    }
+
+    fn hand_over(&self, servent: ServentId, stream: TcpStream) {
+        let mut awaited = self.awaited.lock();
+        if let Some(at) = awaited.iter().position(|&(wanted, _)| wanted == servent) {
+            // The waiter may just have given up.
+            let _ = awaited.remove(at).1.send(stream);
+        }
+    }
+}
+
+/// Only the id counts: the index and the name are often dummies.
+fn read_giv(stream: &mut TcpStream, mut giv: Vec<u8>) -> Option<ServentId> {
+    let deadline = Instant::now() + GIV_TIMEOUT;
+    while block_len(&giv, 0).is_none() {
+        stream.set_read_timeout(Some(deadline.checked_duration_since(Instant::now())?)).ok()?;
+        let mut buffer = [0; 512];
+        let len = stream.read(&mut buffer).ok().filter(|&len| len > 0 && giv.len() < MAX_GIV)?;
+        giv.extend_from_slice(&buffer[..len]);
+    }
+    String::from_utf8_lossy(&giv).split_once(':')?.1.get(..32)?.parse().ok()
+}
