@@ -14,6 +14,13 @@ pub struct Key {
     pub field: fn(&mut Settings) -> Box<dyn Field + '_>,
 }
 
+impl Key {
+    /// Whether `on` is one of its values, which its flag alone then stands for.
+    pub fn is_switch(&self) -> bool {
+        (self.field)(&mut Settings::default()).placeholder().split('|').any(|word| word == "on")
+    }
+}
+
 const fn key(name: &'static str, help: &'static str, field: fn(&mut Settings) -> Box<dyn Field + '_>) -> Key {
     Key { name, help, field }
 }
@@ -34,8 +41,12 @@ pub const KEYS: &[Key] = &[
         |s| one(&mut s.firewalled, SWITCH)),
     key("peer", "always keep a link to this host",
         |s| list(&mut s.peers, HOST_PORT)),
-    key("bootstrap", "a GWebCache to ask when no host is known",
+    key("bootstrap", "a host cache (http, https or udp) to ask when no host is known",
         |s| list(&mut s.bootstrap, URL)),
+    key("join", "find the public network through built-in host caches; shared files are then public",
+        |s| one(&mut s.join, SWITCH)),
+    key("join-cache", "a host cache for --join, in place of the built-in ones",
+        |s| list(&mut s.join_caches, URL)),
     key("degree", "ultrapeer links to keep by dialling learnt hosts",
         |s| one(&mut s.degree, 0..=10_000)),
     key("mode", "a leaf relays nothing",

@@ -72,12 +72,12 @@ impl SubCommand for Run {
 
 impl FromArgs for Run {
     fn from_args(_: &[&str], args: &[&str]) -> Result<Run, EarlyExit> {
-        let (mut run, mut args) = (Run::default(), args.iter().copied());
+        let (mut run, mut args) = (Run::default(), args.iter().copied().peekable());
         while let Some(arg) = args.next() {
             let (flag, attached) =
                 arg.split_once('=').map_or((arg, None), |(flag, value)| (flag, Some(value)));
             let mut value = || {
-                let next = || args.next().filter(|next| !next.starts_with("--"));
+                let next = || args.next_if(|next| !next.starts_with("--"));
                 attached.or_else(next).ok_or(format!("{flag} needs a value"))
             };
             match flag {
@@ -90,7 +90,8 @@ impl FromArgs for Run {
                         let nearest = keys::nearest(&flag[2..], [nearest, "config", "check"]);
                         format!("unknown flag {flag}; the nearest known flag is --{nearest}")
                     })?;
-                    run.flags.push((key, value()?.to_owned()));
+                    let value = value().or_else(|missing| key.is_switch().then_some("on").ok_or(missing))?;
+                    run.flags.push((key, value.to_owned()));
                 }
                 _ => Err(format!("unexpected `{arg}`: each value needs a --flag of its own before it"))?,
             }

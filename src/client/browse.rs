@@ -39,8 +39,9 @@ struct Listing {
 
 impl Listing {
     fn open(host: &str) -> io::Result<Listing> {
-        let url = Url::of_servent(host).ok_or_else(|| invalid("that is not HOST:PORT"))?;
-        let mut connection = url.dial(None)?;
+        let url =
+            Url::of_servent(host).ok_or_else(|| invalid("expected HOST:PORT, such as 192.0.2.1:6346"))?;
+        let mut connection = url.dial(|_| true)?;
         let mut request = url.get();
         request
             .header("Accept", GNUTELLA_PACKETS)
@@ -48,10 +49,13 @@ impl Listing {
             .header("Connection", "close");
         let response = connection.ask(request)?;
         if response.code != 200 {
-            return Err(io::Error::other(format!("it answered {}", response.status)));
+            let status = &response.status;
+            return Err(io::Error::other(format!(
+                "it answered {status}: it is no servent, or does not list its files"
+            )));
         }
         if response.headers.get("Content-Type").is_some_and(|kind| !kind.starts_with(GNUTELLA_PACKETS)) {
-            return Err(invalid("it sent something other than a list of files"));
+            return Err(invalid("it sent something other than a list of files: is that its Gnutella port?"));
         }
         let host = connection.peer;
         let deflated = response.headers.lists("Content-Encoding", "deflate");

@@ -3,7 +3,7 @@
 mod browse;
 mod download;
 mod found;
-mod http;
+pub(crate) mod http;
 mod leaf;
 mod magnet;
 mod question;

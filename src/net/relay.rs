@@ -239,6 +239,11 @@ impl Relay {
         self.0.hub.spare(ip, Spared::Peer);
     }
 
+    /// Whether an address that the user gave may be called, blocklist and all.
+    pub fn may_reach(&self, addr: SocketAddr) -> bool {
+        self.shared().overlay.lock().reach.allows(addr)
+    }
+
     /// Whether an address that `from` told us of may be called, blocklist and all.
     pub fn may_call(&self, addr: SocketAddr, from: IpAddr) -> bool {
         self.shared().overlay.lock().reach.allows_learnt(addr, from)

@@ -18,4 +18,4 @@ pub use dialler::{Dial, Dialler, Outcome, Reason};
 pub use hosts::{Hosts, MAX_HOSTS};
 pub use own_address::OwnAddress;
 pub use roster::{Neighbour, Role, Roster};
-pub use scope::{Reach, is_host, may_dial};
+pub use scope::{Reach, is_host, is_public, may_dial};

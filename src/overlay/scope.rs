@@ -46,6 +46,11 @@ pub fn may_dial(learnt: IpAddr, from: IpAddr) -> bool {
     scope(learnt).zip(scope(from)).is_some_and(|(learnt, from)| learnt >= from)
 }
 
+/// Whether it is an address on the Internet, and not of one machine or private network.
+pub fn is_public(ip: IpAddr) -> bool {
+    scope(ip) == Some(Scope::Public)
+}
+
 /// Whether something could be listening there.
 pub fn is_host(addr: SocketAddr) -> bool {
     addr.port() != 0 && scope(addr.ip()).is_some()

@@ -2,7 +2,6 @@
 
 mod blocklists;
 mod bootstrap;
-mod gwebcache;
 mod saved;
 mod settings;
 mod sharing;
@@ -17,7 +16,7 @@ use std::{fmt, io};
 use crossbeam_channel::{Receiver, Sender, select, tick};
 
 #[doc(hidden)]
-pub use self::gwebcache::check_url as check_cache_url;
+pub use self::bootstrap::check_url as check_cache_url;
 use self::saved::Saved;
 pub use self::settings::{DEFAULT_ADMIN, Settings};
 use crate::admin::{self, Monitor};
@@ -81,6 +80,7 @@ impl Servent {
     /// Returns once it listens. Shared files are found as they are hashed, after that.
     pub fn start(settings: Settings) -> Result<Servent, Error> {
         settings.check_values()?;
+        let caches = bootstrap::caches(&settings).map_err(Error::Settings)?;
         // What is only worth a warning waits until nothing can fail, so that a failure is one line.
         let mut warnings = Vec::new();
         let blocklist = blocklists::read(&settings.blocklists, &mut warnings)?;
@@ -90,7 +90,7 @@ impl Servent {
 
         let relay = Relay::start(settings.relay_config(saved.servent_id(), blocklist))?;
         relay.add_hosts(saved.hosts());
-        let Settings { share: folders, upload_slots, admin_hosts, bootstrap: caches, .. } = settings;
+        let Settings { share: folders, upload_slots, admin_hosts, .. } = settings;
         let share =
             Share::start(&ShareConfig { folders, state_dir: saved.0.clone(), upload_slots }, relay.clone())?;
         let monitor = Monitor::new(upload_slots, settings.max_upload, entries);
@@ -101,10 +101,15 @@ impl Servent {
         let (stop, stopped) = crossbeam_channel::bounded(0);
         if !caches.is_empty() {
             // Never joined, since a name look-up can't be interrupted.
-            let (relay, stopped) = (parts.relay.clone(), stopped.clone());
+            let (relay, stopped, kept) = (parts.relay.clone(), stopped.clone(), parts.saved.cache_rests());
+            // It must not hold on to the state folder's lock once the servent has gone.
+            let parts = Arc::downgrade(&parts);
+            let keep = move |rests: &_| {
+                parts.upgrade().into_iter().for_each(|parts| parts.saved.save_cache_rests(rests))
+            };
             thread::Builder::new()
                 .name("bootstrap".into())
-                .spawn(move || bootstrap::run(&relay, &caches, &stopped))?;
+                .spawn(move || bootstrap::run(&relay, &caches, kept, &keep, &stopped))?;
         }
         if let Some(listener) = admin_port {
             let parts = parts.clone();

@@ -1,4 +1,4 @@
-//! The servent id and the known hosts, from one run to the next.
+//! The servent id, the known hosts and when caches were asked, from one run to the next.
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -6,11 +6,13 @@ use std::path::Path;
 use serde::Deserialize;
 
 use super::Error;
+use super::bootstrap::KeptRests;
 use crate::sys::state::StateDir;
 use crate::wire::ServentId;
 
 const ID_FILE: &str = "servent-id.json";
 const HOSTS_FILE: &str = "hosts.json";
+const CACHES_FILE: &str = "caches.json";
 const VERSION: u32 = 1;
 
 /// A state folder, or none. A failure to save is worth a warning, but no reason to stop relaying.
@@ -68,6 +70,14 @@ impl Saved {
         if !hosts.is_empty() {
             self.save(HOSTS_FILE, &hosts);
         }
+    }
+
+    pub fn cache_rests(&self) -> KeptRests {
+        self.0.as_ref().and_then(|state| state.load(CACHES_FILE, VERSION)).unwrap_or_default()
+    }
+
+    pub fn save_cache_rests(&self, rests: &KeptRests) {
+        self.save(CACHES_FILE, rests);
     }
 
     fn save(&self, name: &str, data: &impl serde::Serialize) {

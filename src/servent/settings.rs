@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::{Error, Mode, Repair, blocklists, gwebcache};
+use super::{Error, Mode, Repair, blocklists, bootstrap};
 use crate::flow::WindowMode;
 use crate::net::RelayConfig;
 use crate::node::Config;
@@ -30,8 +30,12 @@ pub struct Settings {
     pub firewalled: bool,
     /// Links to keep for ever, as `host:port`.
     pub peers: Vec<String>,
-    /// URLs of GWebCaches to ask when no host is known.
+    /// Host caches to ask when no host is known, as `http://`, `https://` or `udp://` URLs.
     pub bootstrap: Vec<String>,
+    /// Find the public network through the built-in host caches. What is shared is then public.
+    pub join: bool,
+    /// Host caches that replace the built-in ones, unless there are none.
+    pub join_caches: Vec<String>,
     /// Ultrapeer links to keep by dialling learnt hosts.
     pub degree: usize,
     pub mode: Mode,
@@ -94,6 +98,8 @@ impl Default for Settings {
             firewalled: node.firewalled,
             peers: Vec::new(),
             bootstrap: Vec::new(),
+            join: false,
+            join_caches: Vec::new(),
             degree: node.degree,
             mode: node.mode,
             workers: std::thread::available_parallelism().map_or(1, usize::from),
@@ -128,6 +134,7 @@ impl Settings {
     /// Finds what faults can be found without opening a port or writing a file.
     pub fn check(&self) -> Result<(), Error> {
         self.check_values()?;
+        bootstrap::caches(self).map_err(Error::Settings)?;
         blocklists::read_and_warn(&self.blocklists).map(drop)
     }
 
@@ -146,10 +153,6 @@ impl Settings {
         ];
         if let Some((_, fault)) = faults.into_iter().find(|&(found, _)| found) {
             return Err(Error::Settings(fault.into()));
-        }
-        for url in &self.bootstrap {
-            gwebcache::check_url(url)
-                .map_err(|fault| Error::Settings(format!("bootstrap {url}: {fault}")))?;
         }
         for folder in &self.share {
             folder

@@ -16,6 +16,7 @@ fn the_defaults_are_the_documented_ones() {
         listen = ["0.0.0.0:6346", "[::]:6346"]
         peer = []
         bootstrap = []
+        join = "off"
         degree = 32
         mode = "ultrapeer"
         max-peers = 64
@@ -106,7 +107,7 @@ fn a_wrong_flag_gives_one_line_that_names_the_cause() {
         (&["--listen"], "--listen needs a value"),
         (&["--max-upload", "2Mb"], "bits or bytes"),
         (&["--peer", "localhost:99999"], "expected a host and a port"),
-        (&["--bootstrap", "https://localhost/"], "no TLS"),
+        (&["--bootstrap", "localhost:6346"], "for a servent, use --peer"),
         (&["--dcma-min-period", "2h"], "dcma-min-period is longer than dcma-max-period"),
         (&["--config", "/no/such.toml"], "cannot read /no/such.toml"),
         (&["--blocklist", "/no/such.txt"], "/no/such.txt"),

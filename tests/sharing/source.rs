@@ -1,17 +1,20 @@
 //! A scripted HTTP source.
 
-use std::io::Write;
+use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 use std::thread;
 
-use crate::support::{fresh_ip, read_block};
+use filbert::wire::handshake::{Block, block_len};
+
+use crate::support::fresh_ip;
 
 /// A request for a range of the file.
 pub struct Asked<'a> {
     /// How many requests came before it.
     pub number: usize,
+    pub path: String,
     pub range: Range<usize>,
     pub stream: &'a mut TcpStream,
 }
@@ -20,6 +23,11 @@ impl Asked<'_> {
     /// Sends anything; the downloader may have hung up.
     pub fn send(&mut self, bytes: impl AsRef<[u8]>) {
         let _ = self.stream.write_all(bytes.as_ref());
+    }
+
+    /// Answers without a body. `head` is the status, and any headers.
+    pub fn reply(&mut self, head: &str) {
+        self.send(format!("HTTP/1.1 {head}\r\nContent-Length: 0\r\n\r\n"));
     }
 
     /// Sends the head for the range of `file`, with `headers` in it, and returns the body.
@@ -72,14 +80,23 @@ impl Source {
 }
 
 pub fn serve(mut stream: TcpStream, ranges: &Mutex<Vec<Range<usize>>>, script: impl Fn(&mut Asked<'_>)) {
-    while let Some(request) = read_block(&mut stream) {
-        let bounds = request.get("Range").and_then(|range| range.strip_prefix("bytes=")?.split_once('-'));
+    while let Some((path, headers)) = read_request(&mut stream) {
+        let bounds = headers.get("Range").and_then(|range| range.strip_prefix("bytes=")?.split_once('-'));
         let range =
             bounds.map_or(0..0, |(first, last)| first.parse().unwrap()..last.parse::<usize>().unwrap() + 1);
         let mut ranges = ranges.lock().unwrap();
         ranges.push(range.clone());
         let number = ranges.len() - 1;
         drop(ranges);
-        script(&mut Asked { number, range, stream: &mut stream });
+        script(&mut Asked { number, path, range, stream: &mut stream });
     }
+}
+
+fn read_request(stream: &mut TcpStream) -> Option<(String, Block)> {
+    let (mut head, mut byte) = (Vec::new(), [0]);
+    while block_len(&head, head.len().saturating_sub(1)).is_none() {
+        stream.read_exact(&mut byte).ok()?;
+        head.extend(byte);
+    }
+    Some((String::from_utf8_lossy(&head).split(' ').nth(1)?.to_owned(), Block::parse(&head)))
 }

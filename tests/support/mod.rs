@@ -6,6 +6,7 @@ mod handshake;
 mod message;
 mod peer;
 mod servent;
+mod tls;
 
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -17,6 +18,7 @@ pub use handshake::{Script, read_block};
 pub use message::{MARKER, Message, fresh_guid, table_of};
 pub use peer::{Peer, settle};
 pub use servent::{Servent, filbert, http};
+pub use tls::Certified;
 
 /// How long a test waits for something that must happen. Only a failing test waits it out.
 pub const PATIENCE: Duration = Duration::from_secs(20);

@@ -1,5 +1,6 @@
 //! `filbert run` as a child process.
 
+use std::ffi::OsStr;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::SocketAddr;
 use std::process::{Child, Command, ExitStatus, Stdio};
@@ -52,8 +53,13 @@ impl Servent {
     /// Starts `filbert run` and waits until it listens. Unless `flags` say otherwise it has one
     /// worker, free loopback ports and a temporary state folder, and dials no learnt host.
     pub fn start(flags: &[&str]) -> Servent {
+        Servent::with_env(flags, &[])
+    }
+
+    pub fn with_env(flags: &[&str], env: &[(&str, &OsStr)]) -> Servent {
         let state = TempDir::new().unwrap();
         let mut command = filbert(&["run"]);
+        command.envs(env.iter().copied());
         for default in [
             ["--listen", "127.0.0.1:0"],
             ["--admin", "127.0.0.1:0"],

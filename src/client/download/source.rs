@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use crate::client::Found;
 use crate::client::http::{Connection, Url};
 use crate::client::leaf::Pusher;
+use crate::overlay::may_dial;
 use crate::wire::{ServentId, Sha1Urn};
 
 #[derive(Clone)]
@@ -46,7 +47,7 @@ impl Source {
     }
 
     pub fn connect(&self) -> io::Result<Connection> {
-        let call = || self.url.dial(self.learnt_from);
+        let call = || self.url.dial(|addr| self.learnt_from.is_none_or(|from| may_dial(addr.ip(), from)));
         let Some(route) = &self.push else { return call() };
         let push = || route.pusher.push(route.servent, route.index).and_then(Connection::new);
         if route.needed {

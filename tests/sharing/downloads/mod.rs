@@ -1,5 +1,7 @@
 //! `filbert get` against scripted sources.
 
+mod web;
+
 use std::fs;
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -140,6 +142,21 @@ fn wrong_bytes_from_an_earlier_run_are_replaced_and_blamed_on_nobody() {
     let ran = succeed(get(&link(&file, "dn=a.bin", &[&Source::of(&file)]), &out, NO_PEER));
     assert_holds(&out, "a.bin", &file);
     assert!(!ran.stderr.contains("wrong"), "{ran:?}");
+}
+
+#[test]
+fn a_partial_download_of_version_1_is_not_fetched_again() {
+    // What the first release left of this file when its source broke off.
+    const PIECES: &[u8] = b"filbert partial download, version 1\n@\r\x03\0\0\0\0\0\x01\x01\0\0";
+    const HASH: &str = "H6QTK5YKMSCOB34SGKNPEYTA2G2GFGPD";
+    let file: Vec<u8> = (0..200_000_usize).map(|at| (at * 7 + at / 251) as u8).collect();
+    let mut part = file.clone();
+    part[131_072..].fill(0);
+    let out = folder(&[(&format!(".{HASH}.pieces"), PIECES), (&format!(".{HASH}.part"), &part)]);
+    let source = Source::of(&file);
+    succeed(get(&link(&file, "dn=a.bin", &[&source]), &out, NO_PEER));
+    assert_holds(&out, "a.bin", &file);
+    assert_eq!(source.ranges().iter().map(|range| range.start).min(), Some(131_072));
 }
 
 #[test]

@@ -1,15 +1,18 @@
 //! The thread that fetches from one source.
 
+mod redirects;
+
 use std::io::{self, Read};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use percent_encoding::percent_decode_str;
-
+use self::redirects::Redirects;
+use super::name;
 use super::plan::{MAX_SIZE, PIECE, SourceId};
 use super::source::Source;
 use super::swarm::{Fault, Swarm};
 use crate::client::http::{Connection, Response, Url, closed_early, invalid};
+use crate::overlay::may_dial;
 use crate::wire::Sha1Urn;
 
 /// Requests grow until one takes this long: servents refuse a client that asks too often.
@@ -17,7 +20,7 @@ const GOOD_REQUEST: Duration = Duration::from_secs(8);
 const FIRST_PIECES: usize = 16;
 const MOST_PIECES: usize = 4096;
 const RECONNECT_PAUSE: Duration = Duration::from_millis(250);
-const DEFAULT_RETRY_SECONDS: u64 = 30;
+const DEFAULT_RETRY: Duration = Duration::from_secs(30);
 /// How long a source may keep telling us to come back.
 const LONGEST_BUSY: Duration = Duration::from_secs(600);
 const ALTERNATES_PER_ANSWER: usize = 10;
@@ -26,6 +29,7 @@ pub struct Fetcher<'a> {
     swarm: &'a Swarm,
     id: SourceId,
     source: Source,
+    redirects: Redirects,
     connection: Option<Connection>,
     /// The connection has done its part, so if it breaks, another is worth making.
     proven: bool,
@@ -42,6 +46,7 @@ impl<'a> Fetcher<'a> {
             swarm,
             id,
             source,
+            redirects: Redirects::default(),
             connection: None,
             proven: false,
             piece: Vec::with_capacity(PIECE as usize),
@@ -55,8 +60,11 @@ impl<'a> Fetcher<'a> {
         while let Some(claim) = self.swarm.claim(self.id, self.request_pieces) {
             match self.fetch(claim) {
                 Ok(()) => {}
-                Err(Fault::Io(_)) if self.proven => self.swarm.pause(RECONNECT_PAUSE),
+                Err(Fault::Io(_)) if self.redirects.start_over() || self.proven => {
+                    self.swarm.pause(RECONNECT_PAUSE);
+                }
                 Err(fault) => {
+                    let fault = self.with_target(fault);
                     return self.swarm.update(|state| {
                         if state.is_running(self.id) {
                             state.fail(self.id, fault);
@@ -72,21 +80,25 @@ impl<'a> Fetcher<'a> {
             self.move_to(claim.start);
         }
         let mut connection = self.connection.take().map_or_else(|| self.connect(), Ok)?;
-        let mut request = self.source.url.get();
+        let mut request = self.url().get();
         request
             .header("Range", format_args!("bytes={}-{}", self.position(), claim.end - 1))
+            .header("Accept-Encoding", "identity")
             .header("X-Gnutella-Content-URN", self.swarm.urn);
         let started = Instant::now();
         let response = connection.ask(request)?;
         self.learn_from(&response, &connection);
+        if let Some(location) = response.location() {
+            return self.follow(location, &response, connection);
+        }
         let at_end = match response.code {
             200 | 206 => self.receive(&response, &mut connection)?,
             429 | 503 => return self.wait_turn(&response, connection),
             416 => {
-                self.swarm.agree_on_size(content_range(&response).1.filter(|&size| size <= MAX_SIZE))?;
-                return Err(refusal(&response));
+                self.swarm.agree_on_size(response.content_range().1.filter(|&size| size <= MAX_SIZE))?;
+                return Err(response.refusal().into());
             }
-            _ => return Err(refusal(&response)),
+            _ => return Err(response.refusal().into()),
         };
         if started.elapsed() < GOOD_REQUEST {
             self.request_pieces = MOST_PIECES.min(self.request_pieces * 2);
@@ -95,9 +107,39 @@ impl<'a> Fetcher<'a> {
         Ok(())
     }
 
+    /// The source's own URL, or the one that it has redirected us to.
+    fn url(&self) -> &Url {
+        self.redirects.target().map_or(&self.source.url, |(url, _)| url)
+    }
+
+    fn follow(
+        &mut self,
+        location: &str,
+        response: &Response,
+        mut connection: Connection,
+    ) -> Result<(), Fault> {
+        let asked = self.url().clone();
+        self.proven = false;
+        self.redirects.follow(&asked, location, connection.peer.ip())?;
+        self.keep_if(self.url().has_origin_of(&asked) && connection.finish(response), connection);
+        Ok(())
+    }
+
+    fn with_target(&self, fault: Fault) -> Fault {
+        match (fault, self.redirects.target()) {
+            (Fault::Io(error), Some((url, _))) => {
+                io::Error::new(error.kind(), format!("after its redirect to {}, {error}", url.host)).into()
+            }
+            (fault, _) => fault,
+        }
+    }
+
     fn connect(&mut self) -> io::Result<Connection> {
         self.proven = false;
-        let connection = self.source.connect()?;
+        let connection = match self.redirects.target() {
+            Some((url, named_by)) => url.dial(|addr| may_dial(addr.ip(), named_by))?,
+            None => self.source.connect()?,
+        };
         let mut state = self.swarm.state.lock();
         if !state.is_running(self.id) {
             return Err(io::ErrorKind::ConnectionAborted.into());
@@ -114,13 +156,9 @@ impl<'a> Fetcher<'a> {
         }
     }
 
-    /// Other sources: alternates, or the target of a redirect.
     fn learn_from(&self, response: &Response, connection: &Connection) {
-        let alternates = response.headers.endpoints("X-Alt").take(ALTERNATES_PER_ANSWER);
-        let location = response.headers.get("Location").filter(|_| response.code / 100 == 3);
-        let redirect = location.and_then(|location| self.source.url.join(location));
-        for url in alternates.map(|addr| Url::by_hash(addr, self.swarm.urn)).chain(redirect) {
-            self.swarm.add(Source::new(url, Some(connection.peer.ip())));
+        for addr in response.headers.endpoints("X-Alt").take(ALTERNATES_PER_ANSWER) {
+            self.swarm.add(Source::new(Url::by_hash(addr, self.swarm.urn), Some(connection.peer.ip())));
         }
     }
 
@@ -131,13 +169,16 @@ impl<'a> Fetcher<'a> {
         if range.start != asked_from {
             self.move_to(range.start);
         }
-        self.swarm.suggest_name(&suggested_name(response, &self.source.url));
+        self.swarm
+            .suggest_name(&name::from_source(response, [&self.source.url, self.url()]).unwrap_or_default());
         while self.position() < range.end {
             let piece_end = size.min(self.offset + PIECE);
             let missing = piece_end.min(range.end) - self.position();
             let read = body.by_ref().take(missing).read_to_end(&mut self.piece);
             if self.position() > asked_from {
-                (self.proven, self.busy_for) = (true, Duration::ZERO);
+                self.proven = true;
+                self.busy_for = Duration::ZERO;
+                self.redirects.note_progress();
             }
             if (read? as u64) < missing {
                 return Err(closed_early().into());
@@ -163,7 +204,7 @@ impl<'a> Fetcher<'a> {
             return Err(invalid("it offers another file").into());
         }
         let (range, stated) =
-            if response.code == 206 { content_range(response) } else { (None, response.content_len()) };
+            if response.code == 206 { response.content_range() } else { (None, response.content_len()) };
         if let Some(size) = stated.filter(|size| !(1..=MAX_SIZE).contains(size)) {
             return Err(invalid(format!("it says that the file has {size} bytes")).into());
         }
@@ -179,13 +220,12 @@ impl<'a> Fetcher<'a> {
     }
 
     fn wait_turn(&mut self, response: &Response, mut connection: Connection) -> Result<(), Fault> {
-        let seconds = response.headers.get("Retry-After").and_then(|seconds| seconds.parse().ok());
-        let pause = Duration::from_secs(seconds.unwrap_or(DEFAULT_RETRY_SECONDS).max(1));
+        let pause = response.retry_after().unwrap_or(DEFAULT_RETRY).max(Duration::from_secs(1));
         let first = self.busy_for.is_zero();
         self.busy_for = self.busy_for.saturating_add(pause);
         self.proven = self.busy_for <= LONGEST_BUSY;
         if !self.proven {
-            return Err(refusal(response));
+            return Err(response.refusal().into());
         }
         if first {
             log::warn!("{} is busy; asking again in {} s", self.source.url.host, pause.as_secs());
@@ -204,30 +244,4 @@ impl<'a> Fetcher<'a> {
         self.offset = offset;
         self.piece.clear();
     }
-}
-
-fn refusal(response: &Response) -> Fault {
-    io::Error::other(format!("it answered {}", response.status)).into()
-}
-
-/// The range and the total in `bytes 0-99/1000`; either may be `*`.
-fn content_range(response: &Response) -> (Option<Range<u64>>, Option<u64>) {
-    let value = response.headers.get("Content-Range").unwrap_or_default();
-    let (range, total) = value
-        .trim_start_matches(|c: char| !c.is_ascii_digit() && c != '*')
-        .split_once('/')
-        .unwrap_or_default();
-    let parse =
-        |(first, last): (&str, &str)| Some(first.parse().ok()?..last.parse::<u64>().ok()?.checked_add(1)?);
-    (range.split_once('-').and_then(parse), total.parse().ok())
-}
-
-/// What the source calls the file; empty if it doesn't say.
-fn suggested_name(response: &Response, url: &Url) -> String {
-    let stated = response.headers.get("Content-Disposition").and_then(|value| {
-        let name = value.split_once("filename=")?.1;
-        name.strip_prefix('"').map_or_else(|| name.split(';').next(), |quoted| quoted.split('"').next())
-    });
-    let in_path = Some(url.path.as_str()).filter(|path| !path.contains('?'));
-    percent_decode_str(stated.or(in_path).unwrap_or_default()).decode_utf8_lossy().into_owned()
 }
