@@ -213,11 +213,15 @@ pub const HOST_PORT: Text = Text("HOST:PORT", |text| {
         (_, Some((host, port))) => (host, port.parse().unwrap_or(0)),
         (_, None) => (text, DEFAULT_PORT),
     };
-    (is_host_name(host) && port != 0).then(|| format!("{host}:{port}")).ok_or("expected a host and a port")
+    (is_host_name(host) && port != 0)
+        .then(|| format!("{host}:{port}"))
+        .ok_or("expected a host and a port, such as 192.0.2.1:6346, and one at a time")
 });
 
 fn is_host_name(text: &str) -> bool {
-    !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
+    // A resolver would take a bare number for an address.
+    !text.bytes().all(|byte| byte.is_ascii_digit())
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
 }
 
 impl Form<String> for Text {

@@ -125,6 +125,20 @@ pub const KEYS: &[Key] = &[
         |s| one(&mut s.selection_config.half_life, PERIOD)),
 ];
 
+/// What other programs call our keys and commands.
+const SYNONYMS: [(&str, &str); 10] = [
+    ("port", "listen"),
+    ("bind", "listen"),
+    ("connect", "peer"),
+    ("dir", "share"),
+    ("folder", "share"),
+    ("ipfilter", "blocklist"),
+    ("start", "run"),
+    ("serve", "run"),
+    ("find", "search"),
+    ("download", "get"),
+];
+
 /// The error is the nearest name that there is.
 pub fn find(name: &str) -> Result<&'static Key, &'static str> {
     KEYS.iter().find(|key| key.name == name).ok_or_else(|| nearest(name, KEYS.iter().map(|key| key.name)))
@@ -132,6 +146,9 @@ pub fn find(name: &str) -> Result<&'static Key, &'static str> {
 
 pub fn nearest(name: &str, known: impl IntoIterator<Item = &'static str>) -> &'static str {
     let name = name.to_lowercase().replace('_', "-");
-    let likeness = |known: &str| strsim::normalized_damerau_levenshtein(&name, known);
+    let likeness = |known: &str| match SYNONYMS.contains(&(&name, known)) {
+        true => 1.0,
+        false => strsim::normalized_damerau_levenshtein(&name, known),
+    };
     known.into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default()
 }

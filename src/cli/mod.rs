@@ -9,12 +9,13 @@ mod process;
 mod run;
 mod search;
 mod status;
+mod usage;
 
 use std::error::Error;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use argh::FromArgs;
+use argh::{FromArgs, SubCommands};
 use filbert::base::text::printable;
 use log::{Level, LevelFilter};
 
@@ -72,7 +73,10 @@ fn dispatch() -> Outcome {
         Ok(Filbert { version: false, command: Some(command) }) => return command.run(),
         Ok(_) => format!("filbert {}", env!("CARGO_PKG_VERSION")),
         Err(help) if help.status.is_ok() => help.output,
-        Err(wrong) => return Err(wrong.output.split_whitespace().collect::<Vec<_>>().join(" ").into()),
+        Err(wrong) => {
+            let commands: Vec<_> = Command::COMMANDS.iter().map(|command| command.name).collect();
+            return Err(usage::explain(&args, &wrong.output, &commands).into());
+        }
     };
     Ok(writeln!(io::stdout(), "{}", output.trim_end())?)
 }

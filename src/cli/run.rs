@@ -93,6 +93,12 @@ impl FromArgs for Run {
                     let value = value().or_else(|missing| key.is_switch().then_some("on").ok_or(missing))?;
                     run.flags.push((key, value.to_owned()));
                 }
+                _ if flag.strip_prefix('-').is_some_and(|name| keys::find(name).is_ok()) => {
+                    Err(format!("unexpected `{arg}`: flags have two dashes, as in -{flag}"))?
+                }
+                _ if Path::new(arg).is_dir() => {
+                    Err(format!("unexpected `{arg}`: to share that folder, write `--share {arg}`"))?
+                }
                 _ => Err(format!("unexpected `{arg}`: each value needs a --flag of its own before it"))?,
             }
         }

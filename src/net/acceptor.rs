@@ -54,11 +54,28 @@ pub(super) fn listen_on_all(addrs: &[SocketAddr]) -> io::Result<Vec<TcpListener>
                 log::warn!("not listening on {addr}: {error}");
             }
             Err(error) => {
-                return Err(io::Error::new(error.kind(), format!("cannot listen on {addr}: {error}")));
+                let remedy = remedy(error.kind());
+                return Err(io::Error::new(
+                    error.kind(),
+                    format!("cannot listen on {addr}: {error}{remedy}"),
+                ));
             }
         }
     }
     Ok(listeners)
+}
+
+fn remedy(kind: ErrorKind) -> &'static str {
+    match kind {
+        ErrorKind::AddrInUse => {
+            "; if no servent of yours is running already, choose another port with --listen"
+        }
+        ErrorKind::AddrNotAvailable => {
+            "; --listen takes an address of this machine, and --advertise a router's"
+        }
+        ErrorKind::PermissionDenied => "; choose a port above 1023 with --listen",
+        _ => "",
+    }
 }
 
 pub(super) struct Acceptor {

@@ -37,7 +37,7 @@ pub enum Error {
     Settings(String),
     #[error("cannot use the state folder {}: {cause}", folder.display())]
     State { folder: PathBuf, cause: io::Error },
-    #[error("cannot serve the admin pages on {addr}: {cause}")]
+    #[error("cannot serve the admin pages on {addr}: {cause}; choose another port with --admin")]
     Admin { addr: SocketAddr, cause: io::Error },
     /// A port is busy, or the system has no more threads or descriptors.
     #[error(transparent)]
@@ -205,7 +205,7 @@ fn open_admin_port(
     let Some(addr) = addr else { return Ok(None) };
     match TcpListener::bind(addr).map_err(|cause| Error::Admin { addr, cause }) {
         Err(error) if addr == DEFAULT_ADMIN => {
-            warnings.push(format!("{error}; going on without admin pages unless --admin names another port"));
+            warnings.push(format!("going on without admin pages: {error}"));
             Ok(None)
         }
         bound => bound.map(Some),

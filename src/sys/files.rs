@@ -1,7 +1,8 @@
 //! Reading and renaming whole files.
 
-use std::fs::{self, File};
+use std::fs::{self, DirBuilder, File};
 use std::io;
+use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
 use crate::base::text;
@@ -13,6 +14,14 @@ pub fn read_text(path: &Path) -> io::Result<String> {
         return Err(io::Error::other("it is compressed: unpack it first"));
     }
     Ok(text::decode(&bytes))
+}
+
+/// Creates a folder and those above it, unless it is there. `mode` is before the umask.
+pub fn create_folder(path: &Path, mode: u32) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(mode).create(path).map_err(|error| match path.is_file() {
+        true => io::Error::new(io::ErrorKind::NotADirectory, "it is a file, not a folder"),
+        false => error,
+    })
 }
 
 /// Renames `from`, or fails with `AlreadyExists` if `to` is taken.

@@ -1,8 +1,8 @@
 //! The state folder: what a servent keeps from one run to the next.
 
-use std::fs::{self, DirBuilder, File};
+use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -36,13 +36,14 @@ impl StateDir {
 
     /// Creates the folder if need be, and locks it.
     pub fn open(path: &Path) -> io::Result<StateDir> {
-        DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+        super::files::create_folder(path, 0o700)?;
         let lock = File::create(path.join("lock"))?;
         match flock(&lock, FlockOperation::NonBlockingLockExclusive) {
             Ok(()) => Ok(StateDir { path: path.to_owned(), lock: Arc::new(Mutex::new(lock)) }),
-            Err(rustix::io::Errno::WOULDBLOCK) => {
-                Err(io::Error::new(ErrorKind::ResourceBusy, "another servent is using it"))
-            }
+            Err(rustix::io::Errno::WOULDBLOCK) => Err(io::Error::new(
+                ErrorKind::ResourceBusy,
+                "another servent is using it, and each needs its own --state-dir",
+            )),
             Err(error) => Err(error.into()),
         }
     }

@@ -9,6 +9,7 @@ mod bootstrap;
 mod browser;
 mod config;
 mod lifecycle;
+mod mistakes;
 #[cfg(target_os = "linux")]
 mod surviving;
 mod upload_limit;

@@ -9,7 +9,7 @@ mod plan;
 mod source;
 mod swarm;
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, ErrorKind, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -164,7 +164,7 @@ fn attempt(
             return Ok(Ok(Some(Downloaded { path, was_there: true, liars: Vec::new() })));
         }
     }
-    fs::create_dir_all(out)?;
+    crate::sys::files::create_folder(out, 0o777)?;
     let (partial, earlier) = Partial::open(out, urn)?;
     let swarm = Arc::new(Swarm::new(urn, partial, earlier, job.liars.to_vec()));
     let mut session = Session { swarm, finished: false };
@@ -184,7 +184,7 @@ fn attempt(
     for source in &magnet.sources {
         match Url::parse(source) {
             Some(url) => swarm.add(Source::new(url, None)),
-            None => log::warn!("passing over {source}: it is not an http URL"),
+            None => log::warn!("passing over {source}: it is no http or https URL"),
         }
     }
 

@@ -42,7 +42,6 @@ impl Url {
 
     /// The front page of the servent at `host`, which may be written as a URL.
     pub fn of_servent(host: &str) -> Option<Url> {
-        let host = host.trim().trim_start_matches("http://").trim_end_matches('/');
         Url::parse(&format!("http://{}/", servent_host(host))).filter(|url| url.path == "/")
     }
 
@@ -113,8 +112,14 @@ impl fmt::Display for Url {
     }
 }
 
-/// `host` with Gnutella's port, unless it names another.
+/// `host` with Gnutella's port, unless it names another. A port alone is one of this machine.
 pub fn servent_host(host: &str) -> String {
+    let host = host.trim().trim_start_matches("http://").trim_end_matches('/');
+    if let Ok(port) = host.trim_start_matches(':').parse::<u16>()
+        && !host.starts_with("::")
+    {
+        return format!("127.0.0.1:{port}");
+    }
     match parse_endpoint(host) {
         Some(addr) => addr.to_string(),
         None if host.contains(':') => host.to_owned(),
@@ -162,6 +167,12 @@ mod tests {
             assert_eq!(base.join(reference).unwrap().to_string(), url);
         }
         assert_eq!(base.join("file:///etc/passwd"), None);
+    }
+
+    #[test]
+    fn a_servent_may_be_named_by_its_host_its_port_or_its_url() {
+        let hosts = ["a", "::1", "7000", ":7000", "http://a:7000/"].map(servent_host);
+        assert_eq!(hosts, ["a:6346", "[::1]:6346", "127.0.0.1:7000", "127.0.0.1:7000", "a:7000"]);
     }
 
     #[test]

@@ -53,7 +53,7 @@ fn parse_entry(entry: &str, comment: &str) -> Result<Line, BadRange> {
     }
 }
 
-/// A range in the first column, or its two ends in the first two, and then anything.
+/// The first column that is a range, or the first two that are its ends, and then anything.
 fn parse_columns(entry: &str, comment: &str) -> Result<Line, BadRange> {
     let entry = entry.trim();
     if let Ok(range) = entry.parse::<IpRange>() {
@@ -66,10 +66,13 @@ fn parse_columns(entry: &str, comment: &str) -> Result<Line, BadRange> {
         };
     }
     let separators: &[char] = if entry.contains(SEPARATORS) { &SEPARATORS } else { &[' '] };
-    let mut columns = entry
+    let all_columns = entry
         .split(separators)
         .map(|column| column.trim().trim_matches('"'))
         .filter(|column| !column.is_empty());
+    // Names and dates may come first, but an address with a mistake in it must not be passed over.
+    let is_label = |column: &&str| column.matches('.').count() < 2 && column.parse::<IpRange>().is_err();
+    let mut columns = all_columns.clone().skip_while(|column| separators == SEPARATORS && is_label(column));
     let mut range: IpRange = columns.next().ok_or(BadRange::Unknown)?.parse()?;
     let mut next = columns.next();
     if let Some(first) = range.single() {
@@ -77,7 +80,7 @@ fn parse_columns(entry: &str, comment: &str) -> Result<Line, BadRange> {
             Some((_, Some(last))) => {
                 next = columns.next();
                 // Addresses alone could as well be so many entries.
-                if next.is_none_or(|column| parse_ip(column).is_some()) {
+                if all_columns.clone().all(|column| parse_ip(column).is_some()) {
                     return Err(BadRange::Unknown);
                 }
                 range = IpRange::new(first, last)?;
