@@ -40,7 +40,7 @@ fn carried(more: &str) -> Value {
 
 #[test]
 fn our_own_relay_carries_the_load() {
-    for workers in ["--workers 1", "--workers 3"] {
+    for workers in ["--workers 1", "--workers 3 --threads 3"] {
         assert_eq!(row(&carried(workers), "load", "queries", "ultrapeers")["delivered"], 600);
     }
 }
@@ -72,7 +72,9 @@ fn churn_costs_stable_links_nothing() {
 
 #[test]
 fn the_field_load_is_routed_by_tables_and_its_cost_is_counted() {
-    for more in ["--workers 1 --batch-delay 0", "--workers 2 --batch-delay 300ms --duplicates 0.5"] {
+    for more in
+        ["--workers 1 --batch-delay 0", "--workers 2 --threads 2 --batch-delay 300ms --duplicates 0.5"]
+    {
         let (code, report) = small_load(&format!("--load field --leaves 100 {more}"));
         assert_eq!(code, Some(0), "{report:#}");
         for (traffic, to) in [("queries", "leaves"), ("queries", "ultrapeers"), ("hits", "ultrapeers")] {
@@ -97,6 +99,18 @@ fn a_comparison_has_ratios_and_a_chart() {
     assert_eq!([0, 1].map(|place| &report["relays"][place]["relay"]), ["filbert", "blind"]);
     assert_eq!(report["relays"][1]["p99_ratio"], 1.0);
     assert!(std::fs::read_to_string(chart).unwrap().contains(">blind</text>"));
+}
+
+#[test]
+fn the_floor_delivers_the_field_load_as_filbert_does() {
+    let (code, report) = small_load("--load field --leaves 40 --compare --rounds 1");
+    assert_eq!(code, Some(0), "{report:#}");
+    assert_eq!([0, 1].map(|place| &report["relays"][place]["relay"]), ["filbert", "floor"]);
+    for to in ["leaves", "ultrapeers"] {
+        let [ours, floor] =
+            [0, 1].map(|place| row(&report["relays"][place]["runs"][0], "load", "queries", to));
+        assert_eq!((&floor["delivered"], &floor["wrong_link"]), (&ours["delivered"], &Value::from(0)));
+    }
 }
 
 #[test]
@@ -139,6 +153,7 @@ fn a_wrong_flag_gets_one_line_that_names_it() {
     assert_refused("--half-core", "pinned");
     assert_refused("--load meadow", "flood or field");
     assert_refused("--load field --size 64", "--size");
+    assert_refused("--threads 0", "--threads");
     assert_refused("--batch-delay 6s", "--batch-delay");
     assert_refused("--soak --compare", "choose one");
 }

@@ -10,10 +10,11 @@ use filbert::node::Config;
 use filbert::wire::{HEADER_LEN, MAX_QUERY};
 use serde::Serialize;
 
-use crate::process::Process;
+use crate::Result;
 use crate::relay::Subject;
-use crate::stamp::Stamp;
-use crate::{Result, field};
+use crate::relay::process::Process;
+use crate::traffic::field;
+use crate::traffic::stamp::Stamp;
 
 /// The least has room for three words, without which a text would repeat.
 pub const QUERY_SIZES: RangeInclusive<usize> = 48..=HEADER_LEN + MAX_QUERY;
@@ -60,7 +61,7 @@ pub struct Args {
     #[argh(option)]
     hit_every: Option<u64>,
     /// bytes in a hit with its header (default 160)
-    #[argh(option, default = "crate::plan::Answer::USUAL_SIZE")]
+    #[argh(option, default = "crate::traffic::plan::Answer::USUAL_SIZE")]
     pub hit_size: usize,
     /// share of arriving queries that are duplicates, such as 0.75 or 75%; they come on top of --rate
     #[argh(option, default = "0.0", from_str_fn(parse_share))]
@@ -74,7 +75,7 @@ pub struct Args {
     /// further queries a second that match one leaf each; 0 for none (default 100)
     #[argh(option)]
     leaf_rate: Option<u32>,
-    /// offer deflate on every link
+    /// offer deflate on every link, in scenarios too
     #[argh(switch)]
     pub compress: bool,
     /// offer BONCHI on every ultrapeer link
@@ -83,6 +84,9 @@ pub struct Args {
     /// further links that hang up and call again, this many times a second in all
     #[argh(option, from_str_fn(parse_rate))]
     pub churn: Option<f64>,
+    /// threads of the generator, which share the links (default 1)
+    #[argh(option, default = "1")]
+    pub threads: usize,
 
     /// a servent to load in place of our own, as HOST:PORT; may be repeated with --compare
     #[argh(option)]
@@ -93,7 +97,7 @@ pub struct Args {
     /// allow a --target that isn't loopback; load only what is yours
     #[argh(switch)]
     pub allow_remote: bool,
-    /// load the baseline, a relay that only frames, steps TTL and copies
+    /// load the baseline, a relay that does the least that the load allows
     #[argh(switch)]
     pub blind: bool,
     /// worker threads of our own relay (default 1)
@@ -109,7 +113,7 @@ pub struct Args {
     #[argh(switch)]
     pub no_pin: bool,
 
-    /// run a flow-control scenario, or all of them with "all"; "list" names them
+    /// run a flow-control or isolation scenario, or all of them with "all"; "list" names them
     #[argh(option)]
     pub scenario: Vec<String>,
     /// run with churn (default 10 min at 10k), and check that memory and descriptors level off
@@ -201,6 +205,7 @@ impl Args {
         within("--size", *self.size().end(), *self.size().start()..=*QUERY_SIZES.end())?;
         within("--hit-size", self.hit_size, HIT_SIZES)?;
         within("--workers", self.workers, 1..=256)?;
+        within("--threads", self.threads, 1..=256)?;
         within("--rounds", self.rounds, 1..=1_000)?;
         within("--leaf-rate", self.leaf_rate() as usize, 0..=1_000_000)?;
 
@@ -213,7 +218,11 @@ impl Args {
             (field && scenario, "a scenario has its own --load"),
             (field && self.size.is_some(), "the field load has its own --size"),
             (field && self.leaf_rate.is_some(), "the field load reaches leaves without --leaf-rate"),
-            (field && self.blind, "the --blind relay cannot route the field load"),
+            (
+                field && (self.blind || self.compare) && self.churn.is_some()
+                    || field && self.blind && self.soak,
+                "the field load's baseline cannot follow --churn",
+            ),
             (copies > Stamp::MAX_COPIES, "--duplicates can be 0.96 at most"),
             (copies + 2 > self.links, "--duplicates needs more --links: each copy comes by another link"),
             (queries < 1.0, "--rate and --duration leave no query to send"),
@@ -240,7 +249,6 @@ impl Args {
     /// The relays to load. There is one, unless they are to be compared.
     pub fn subjects(&self) -> Result<Vec<Subject>> {
         let mut subjects = match () {
-            _ if self.compare && self.load == Load::Field => vec![Subject::Filbert],
             _ if self.compare => vec![Subject::Filbert, Subject::Blind],
             _ if self.blind => vec![Subject::Blind],
             _ if self.target.is_empty() => vec![Subject::Filbert],

@@ -1,41 +1,20 @@
 //! `filbert-load`: puts a Gnutella relay under load, and checks every delivery.
 //!
 //! ```text
-//! standard, scenarios -> plan -> script -> schedule -> link -> (relay) -> link -> check -> outcome
+//! runs -> traffic -> generator -> (relay) -> generator -> check -> report
 //! ```
 //!
-//! A [`plan`] says which links exist and what they send. The [`script`] derives each message from its
-//! sequence number, so [`check`] knows what should arrive where without remembering what was sent.
-//! Where routing tables decide that, a [`deck`] has worked it out beforehand.
-//! One [`generator`] loop runs every plan; [`search`] and [`compare`] repeat the standard one.
+//! Each of the [`runs`] makes a plan, which says which links exist and what they send. [`traffic`]
+//! derives each message from its sequence number, so [`check`] knows what should arrive where without
+//! remembering what was sent. One [`generator`] runs every plan.
 
 mod args;
-mod blind;
-mod chart;
 mod check;
-mod codec;
-mod compare;
-mod deck;
-mod dial;
-mod field;
 mod generator;
-mod line;
-mod link;
-mod meter;
-mod monitor;
-mod outcome;
-mod plan;
-mod process;
 mod relay;
-mod scenarios;
-mod schedule;
-mod script;
-mod search;
-mod seen;
-mod stamp;
-mod standard;
-mod table;
-mod trials;
+mod report;
+mod runs;
+mod traffic;
 
 use std::fmt::Display;
 use std::io::{ErrorKind, Write};
@@ -46,6 +25,7 @@ use serde::Serialize;
 
 use crate::args::Args;
 use crate::relay::Bench;
+use crate::runs::{chart, compare, search, standard, trials};
 
 type Result<T, E = Box<dyn std::error::Error>> = std::result::Result<T, E>;
 
@@ -86,7 +66,7 @@ fn load(args: &Args) -> Result<bool> {
     let subjects = args.subjects()?;
     let (bench, subject) = (&Bench::new(args)?, &subjects[0]);
     if !args.scenario.is_empty() {
-        let trials = trials::run(&args.scenario, args.seed, bench, subject)?;
+        let trials = trials::run(args, bench, subject)?;
         report(args, &trials, trials.passed)
     } else if args.compare {
         let comparison = compare::run(args, bench, &subjects)?;

@@ -1,6 +1,8 @@
 use super::*;
-use crate::plan::{Answer, Habits, Plan, table_of};
-use crate::stamp::Salt;
+use crate::traffic::deck::Deck;
+use crate::traffic::plan::{Answer, Habits, Plan, table_of};
+use crate::traffic::script::DueHit;
+use crate::traffic::stamp::Salt;
 
 const LINKS: usize = 4;
 const LEAVES: std::ops::Range<usize> = 4..6;
@@ -29,7 +31,12 @@ fn faultless(script: Script<'_>) -> Vec<Delivery> {
         let (sender, answerer) = (script.sender(stamp, 0), script.answerer(stamp).unwrap());
         let (mut query, mut hit) = (Vec::new(), Vec::new());
         script.write_query(stamp, sender, false, &mut query);
-        script.write_hit(stamp, answerer, ([127, 0, 0, 1], 1).into(), 160, &mut hit);
+        script.write_hit(
+            DueHit { link: answerer, stamp, number: 0 },
+            ([127, 0, 0, 1], 1).into(),
+            160,
+            &mut hit,
+        );
         let receivers = (0..LINKS).filter(|&link| link != sender).chain(script.leaf(stamp));
         deliveries.extend(receivers.map(|link| (link, relayed(query.clone()))));
         deliveries.push((sender, relayed(hit)));
@@ -161,4 +168,27 @@ fn deliveries_from_a_deck_are_checked_against_the_tables() {
     let row = &checker.rows(&[Sent::default()])[0];
     let counts = Counts { delivered: 2, doubled: 1, wrong_link: 2, wrong_ttl: 1, ..Counts::default() };
     assert_eq!((row.expected, row.lost, row.counts), (Some(3), Some(1), counts));
+}
+
+#[test]
+fn several_hits_for_one_query_are_told_apart() {
+    let mut plan = plan(0.0);
+    plan.streams[0].answer.as_mut().unwrap().hits = 3;
+    let script = Script { plan: &plan, salt: Salt(0xFEED_FACE_CAFE_F00D) };
+    let (mut checker, stamp) = (Checker::new(script), script.stamp(0, 0));
+    for number in [0, 2, 2] {
+        let (hit, mut message) =
+            (DueHit { link: script.answerer(stamp).unwrap(), stamp, number }, Vec::new());
+        script.write_hit(hit, ([127, 0, 0, 1], 1).into(), 3_000, &mut message);
+        let at = Place {
+            link: script.sender(stamp, 0),
+            class: 0,
+            leaf: false,
+            bonchi: false,
+            elapsed: Duration::ZERO,
+        };
+        checker.hit(&at, Frames(&message).next().unwrap());
+    }
+    let row = checker.rows(&[Sent { hits: 3, ..Sent::default() }]).pop().unwrap();
+    assert_eq!((row.counts.delivered, row.counts.doubled, row.lost), (2, 1, Some(1)));
 }

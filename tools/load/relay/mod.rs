@@ -1,0 +1,205 @@
+//! The relay under load. Our own run as child processes, so that their CPU and memory are theirs alone.
+
+mod blind;
+mod floor;
+mod greeter;
+pub mod meter;
+pub mod process;
+
+use std::io::{self, BufRead, BufReader, Write};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::process::{Child, Command, Stdio};
+use std::time::Duration;
+
+use filbert::flow::WindowMode;
+use filbert::net::{self, RelayConfig};
+use filbert::node::Config;
+use serde::{Deserialize, Serialize};
+
+use self::floor::Routes;
+use self::process::Process;
+use crate::Result;
+use crate::args::{Args, Load};
+use crate::traffic::plan::Plan;
+
+/// The first argument of a child. The second is its [`Orders`].
+pub const CHILD_FLAG: &str = "--serve-as-child";
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Subject {
+    Filbert,
+    /// The baseline, which for the field load is the floor.
+    Blind,
+    Target {
+        addr: SocketAddr,
+        process: Option<Process>,
+    },
+}
+
+/// A relay that is running. If it is ours, it ends when this is dropped.
+pub struct Relay {
+    pub name: String,
+    pub addr: SocketAddr,
+    pub process: Option<Process>,
+    children: Vec<Child>,
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        for child in &mut self.children {
+            // Waiting closes its input, which tells it to end. If this fails it is gone already.
+            let _ = child.wait();
+        }
+    }
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+enum Job {
+    #[default]
+    Filbert,
+    Blind,
+    /// Reads its [`Routes`] from the first line of its input.
+    Floor,
+    /// Takes its share of the relay's core, and does nothing with it.
+    Spin,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Orders {
+    job: Job,
+    workers: usize,
+    cores: Vec<usize>,
+    links: usize,
+    batch_delay: Duration,
+    window: Option<usize>,
+    peer: Option<SocketAddr>,
+}
+
+impl Orders {
+    fn spawn(&self) -> Result<Child> {
+        let mut command = Command::new(std::env::current_exe()?);
+        command
+            .args([CHILD_FLAG, &serde_json::to_string(self)?])
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped());
+        Ok(command.spawn().map_err(|error| format!("cannot start a relay's process: {error}"))?)
+    }
+}
+
+/// Starts relays, on other cores than the generator's.
+pub struct Bench {
+    orders: Orders,
+    load: Load,
+    half_core: bool,
+    file_limit: u64,
+}
+
+impl Bench {
+    /// Pins the calling thread to the last cores, one for each of its threads, and keeps the others for relays.
+    pub fn new(args: &Args) -> Result<Bench> {
+        let mut cores = if args.no_pin { Vec::new() } else { process::allowed_cores() };
+        let own_relay = args.compare || args.target.is_empty();
+        if own_relay && cores.len() > 1 {
+            let own = args.threads.min(cores.len() - 1);
+            process::pin(&cores[cores.len() - own..])
+                .map_err(|error| format!("cannot pin ({error}); try --no-pin"))?;
+        }
+        cores.truncate(args.workers);
+        let orders =
+            Orders { workers: args.workers, cores, batch_delay: args.batch_delay(), ..Orders::default() };
+        Ok(Bench {
+            orders,
+            load: args.load,
+            half_core: args.half_core,
+            file_limit: filbert::sys::process::raise_file_limit(),
+        })
+    }
+
+    /// A relay for `plan`. `window` and `peer` are settings for a Filbert of our own.
+    pub fn start(
+        &self,
+        subject: &Subject,
+        plan: &Plan,
+        window: Option<usize>,
+        peer: Option<SocketAddr>,
+    ) -> Result<Relay> {
+        let (links, limit) = (plan.link_count(), self.file_limit);
+        if links as u64 + 64 > limit {
+            return Err(format!("{links} links need more than {limit} open files; raise `ulimit -Hn`").into());
+        }
+        if let Subject::Target { addr, process } = *subject {
+            return Ok(Relay { name: addr.to_string(), addr, process, children: Vec::new() });
+        }
+        let deck =
+            plan.streams[0].deck.as_ref().filter(|_| *subject == Subject::Blind && self.load == Load::Field);
+        let (job, name) = match subject {
+            Subject::Blind if deck.is_some() => (Job::Floor, "floor"),
+            Subject::Blind => (Job::Blind, "blind"),
+            _ => (Job::Filbert, "filbert"),
+        };
+        let orders = Orders { job, links, window, peer, ..self.orders.clone() };
+        let mut child = orders.spawn()?;
+        if let Some(deck) = deck {
+            let routes = serde_json::to_string(&Routes::new(deck, plan.salt))? + "\n";
+            child.stdin.as_mut().expect("its input is piped").write_all(routes.as_bytes())?;
+        }
+        let mut line = String::new();
+        BufReader::new(child.stdout.take().expect("its output is piped")).read_line(&mut line)?;
+        let addr = line.trim().parse().map_err(|_| format!("the {name} relay did not start"))?;
+        let mut relay =
+            Relay { name: name.to_owned(), addr, process: Some(Process(child.id())), children: vec![child] };
+        if self.half_core {
+            relay.children.push(Orders { job: Job::Spin, ..orders }.spawn()?);
+        }
+        Ok(relay)
+    }
+}
+
+/// The child's side: prints the address that it listens on, and relays until its input closes,
+/// which it does however the parent ends.
+pub fn serve(orders: &str) -> Result<()> {
+    let orders: Orders = serde_json::from_str(orders)?;
+    process::pin(&orders.cores)?;
+    let mut routes = String::new();
+    if orders.job == Job::Floor {
+        io::stdin().read_line(&mut routes)?;
+    }
+    std::thread::spawn(|| std::process::exit(io::copy(&mut io::stdin(), &mut io::sink()).map_or(2, |_| 0)));
+    let loopback = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
+    if orders.job == Job::Spin {
+        loop {
+            std::hint::black_box(());
+        }
+    } else if orders.job == Job::Blind {
+        let listener = TcpListener::bind(loopback)?;
+        println!("{}", listener.local_addr()?);
+        return Ok(blind::serve(listener)?);
+    } else if orders.job == Job::Floor {
+        let (listener, routes) = (TcpListener::bind(loopback)?, serde_json::from_str(&routes)?);
+        println!("{}", listener.local_addr()?);
+        return Ok(floor::serve(listener, routes, orders.batch_delay)?);
+    }
+
+    env_logger::init();
+    // A link that churns calls again before the relay has seen it go.
+    let (defaults, slots) = (Config::default(), 2 * orders.links);
+    let node = Config {
+        degree: 0,
+        batch_delay: orders.batch_delay,
+        max_peers: defaults.max_peers.max(slots),
+        max_leaves: defaults.max_leaves.max(slots),
+        window: orders.window.map_or(WindowMode::Auto, WindowMode::Fixed),
+        ..defaults
+    };
+    let relay = net::Relay::start(RelayConfig {
+        node,
+        listen: vec![loopback],
+        workers: orders.workers,
+        peers: orders.peer.iter().map(SocketAddr::to_string).collect(),
+        ..RelayConfig::default()
+    })?;
+    println!("{}", relay.local_addrs()[0]);
+    loop {
+        std::thread::park();
+    }
+}

@@ -1,0 +1,8 @@
+//! What the command line can ask for: one load, a search, a comparison or scenarios.
+
+pub mod chart;
+pub mod compare;
+mod scenarios;
+pub mod search;
+pub mod standard;
+pub mod trials;
