@@ -3,7 +3,8 @@
 mod browse;
 mod download;
 mod found;
-pub(crate) mod http;
+#[doc(hidden)]
+pub mod http;
 mod leaf;
 mod magnet;
 mod question;

@@ -32,6 +32,8 @@ mod push;
 pub mod qrp;
 mod query;
 mod reader;
+#[doc(hidden)]
+pub mod transfer;
 mod urn;
 pub mod vendor;
 pub mod words;

@@ -8,6 +8,7 @@ use percent_encoding::percent_decode_str;
 
 use super::invalid;
 use crate::wire::handshake::Block;
+use crate::wire::transfer::byte_range;
 
 #[derive(Debug)]
 pub struct Response {
@@ -75,13 +76,6 @@ impl Response {
     pub fn refusal(&self) -> io::Error {
         io::Error::other(format!("it answered {}", self.status))
     }
-}
-
-/// Reads `first-last`, in which both are included.
-pub fn byte_range(text: &str) -> Option<Range<u64>> {
-    let (first, last) = text.split_once('-')?;
-    let range = first.trim().parse().ok()?..last.trim().parse::<u64>().ok()?.checked_add(1)?;
-    (!range.is_empty()).then_some(range)
 }
 
 /// Undoes percent-encoding.
