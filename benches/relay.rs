@@ -12,7 +12,7 @@ use bytes::BytesMut;
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use filbert::base::link_id::LinkId;
 use filbert::base::tick::Tick;
-use filbert::flow::{Budget, Class, FairQueue, Ring};
+use filbert::flow::{Budget, FairQueue, Ring, Store};
 use filbert::node::{BATCH_CAPACITY, Config, Lane, Node};
 use filbert::overlay::dcma::DcmaConfig;
 use filbert::route::{Keywords, LeafIndex, Pressure, Request, RouteTable};
@@ -79,27 +79,26 @@ fn route_table(criterion: &mut Criterion) {
 }
 
 fn ring_and_queue(criterion: &mut Criterion) {
-    let (budget, mut run, mut out) = (Budget::new(64 << 20), Vec::new(), Vec::new());
+    let (budget, mut run, mut out) = (Budget::new(64 << 20, 1), Vec::new(), Vec::new());
     run_of_queries(&mut run, 0);
     let mut group = criterion.benchmark_group("flow");
     group.throughput(Throughput::Elements(RUN));
     let mut ring = Ring::new(&budget);
     group.bench_function("ring", |b| {
         b.iter(|| {
-            assert!(ring.reserve(run.len()));
             ring.push(black_box(&run));
             ring.consume(black_box(ring.slices())[0].len());
         });
     });
-    let mut queue = FairQueue::new(&budget);
+    let (mut queue, mut store) = (FairQueue::default(), Store::new(&budget));
     group.bench_function("fair queue, 16 sources", |b| {
         b.iter(|| {
             for (slot, frame) in (0..).zip(Frames(&run)) {
-                queue.push(Tick::ZERO, Class::Request, LinkId::new(0, slot, 1), frame.bytes());
+                queue.push_reply(&mut store, Tick::ZERO, LinkId::new(0, slot, 1), frame.bytes());
             }
             out.clear();
-            while let Some(turn) = queue.turn(Tick::ZERO, &mut 0) {
-                queue.pop(turn, 0, &mut out);
+            while let Some(turn) = queue.turn(&mut store, Tick::ZERO, &mut 0) {
+                queue.pop(&mut store, turn, 0, |bytes| out.extend_from_slice(bytes));
             }
         });
     });
@@ -248,7 +247,10 @@ fn hand_over(criterion: &mut Criterion) {
                 Err(_) => std::thread::yield_now(),
             }
         };
-        busy.node.handle_batch(busy.now, &batch);
+        let mut rest = &batch[..];
+        while !rest.is_empty() {
+            rest = busy.node.handle_batch(busy.now, rest);
+        }
         busy.write();
         batch.clear();
         batch

@@ -3,46 +3,38 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::burst::Held;
 use super::deflate::Packer;
-use super::parcels::Parcels;
-use super::{Budget, Counters, Spool};
+use super::{Budget, Counters, Store};
 use crate::base::tick::Tick;
+
+/// A worker that has had no idle moment for this long stops compressing until it has one.
+const HURRY_AFTER: Duration = Duration::from_millis(20);
 
 /// What all the links of one worker share while sending.
 #[derive(Debug)]
 pub struct Context {
     pub now: Tick,
-    /// How long the worker's last turn took. So much of a round trip may be our own doing.
-    pub own_delay: Duration,
     pub counters: Counters,
-    pub spool: Spool,
-    pub(super) parcels: Parcels,
-    pub(super) held: Held,
-    pub(super) waiting_links: usize,
+    pub store: Store,
+    /// How long the worker's last turn took. So much of a round trip may be our own doing.
+    pub(super) own_delay: Duration,
     pub(super) packer: Packer,
-    /// Messages that have left a queue and are about to enter a ring together.
-    pub(super) staged: Vec<u8>,
 }
 
 impl Context {
     pub fn new(budget: &Arc<Budget>) -> Context {
         Context {
             now: Tick::ZERO,
-            own_delay: Duration::ZERO,
             counters: Counters::default(),
-            spool: Spool::default(),
-            parcels: Parcels::new(budget),
-            held: Held::default(),
-            waiting_links: 0,
+            store: Store::new(budget),
+            own_delay: Duration::ZERO,
             packer: Packer::default(),
-            staged: Vec::new(),
         }
     }
 
-    /// Gives back memory that has not been needed since the last call.
-    pub fn trim(&mut self) {
-        self.parcels.trim();
-        self.held.trim();
+    /// Notes how long the worker's last turn took, and for how long it has now had input waiting.
+    pub fn on_turn_end(&mut self, took: Duration, busy_for: Duration) {
+        self.own_delay = took;
+        self.packer.set_hurried(busy_for >= HURRY_AFTER);
     }
 }

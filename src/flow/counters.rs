@@ -2,7 +2,7 @@
 
 use std::ops::AddAssign;
 
-use crate::wire::Kind;
+use crate::wire::{Kind, Malformed};
 
 /// Declares an enum whose variants index an array of counters and have names for metrics.
 macro_rules! labels {
@@ -62,6 +62,12 @@ labels! {
         Qrp = "qrp",
         Vendor = "vendor",
         Unknown = "unknown",
+    }
+}
+
+impl From<Malformed> for DropReason {
+    fn from(_: Malformed) -> DropReason {
+        DropReason::Malformed
     }
 }
 

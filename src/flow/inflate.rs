@@ -4,7 +4,7 @@ use miniz_oxide::inflate::TINFLStatus;
 use miniz_oxide::inflate::core::inflate_flags::{
     TINFL_FLAG_HAS_MORE_INPUT, TINFL_FLAG_PARSE_ZLIB_HEADER, TINFL_FLAG_USING_NON_WRAPPING_OUTPUT_BUF,
 };
-use miniz_oxide::inflate::core::{DecompressorOxide, decompress};
+use miniz_oxide::inflate::core::{DecompressorOxide, decompress_with_limit};
 
 use crate::base::bucket::{Allowance, Bucket};
 use crate::base::tick::Tick;
@@ -12,8 +12,6 @@ use crate::base::tick::Tick;
 /// How far back a deflate stream may refer.
 const WINDOW: usize = 32 * 1024;
 const FIRST_WINDOW: usize = 1024;
-/// One call stops after this much, so that a small input can't hold up the worker.
-const STEP: usize = 64 * 1024;
 /// Real traffic shrinks to a half or a fifth, so this ratio is free.
 const FREE_RATIO: f64 = 32.0;
 /// What may be inflated beyond that. The burst holds several of the largest routing tables.
@@ -36,9 +34,8 @@ pub struct Inflater {
     /// Where in the window the next byte goes.
     at: usize,
     wrapped: bool,
-    /// Input that the last call did not get to, and whether it stopped before its output did.
-    backlog: Vec<u8>,
-    interrupted: bool,
+    /// The last call stopped before its output did.
+    has_more: bool,
     excess: Bucket,
 }
 
@@ -50,50 +47,34 @@ impl std::fmt::Debug for Inflater {
 
 impl Inflater {
     /// Whether a call without input could yield more.
-    pub fn has_backlog(&self) -> bool {
-        self.interrupted
+    pub fn has_more(&self) -> bool {
+        self.has_more
     }
 
-    /// Gives `each` one step's worth of output, and keeps the rest of `input` for the next call.
-    pub fn inflate(&mut self, now: Tick, input: &[u8], each: impl FnMut(&[u8])) -> Result<(), InflateError> {
-        let mut backlog = std::mem::take(&mut self.backlog);
-        if backlog.is_empty() {
-            let taken = self.step(now, input, each)?;
-            backlog.extend_from_slice(&input[taken..]);
-        } else {
-            backlog.extend_from_slice(input);
-            let taken = self.step(now, &backlog, each)?;
-            backlog.drain(..taken);
+    /// Takes from the start of `input`, and returns the `most` bytes or fewer that this yields.
+    pub fn inflate(&mut self, now: Tick, input: &mut &[u8], most: usize) -> Result<&[u8], InflateError> {
+        self.make_room();
+        let linear = if self.wrapped { 0 } else { TINFL_FLAG_USING_NON_WRAPPING_OUTPUT_BUF };
+        let flags = TINFL_FLAG_PARSE_ZLIB_HEADER | TINFL_FLAG_HAS_MORE_INPUT | linear;
+        let (status, taken, made) =
+            decompress_with_limit(&mut self.state, input, &mut self.window, self.at, most, flags);
+        *input = &input[taken..];
+        self.has_more = match status {
+            TINFLStatus::HasMoreOutput => true,
+            TINFLStatus::NeedsMoreInput | TINFLStatus::Done if input.is_empty() => false,
+            _ => return Err(InflateError::Damaged),
+        };
+        if !self.excess.try_spend(now, EXCESS, made as f64 - FREE_RATIO * taken as f64) {
+            return Err(InflateError::Bomb);
         }
-        self.backlog = backlog;
-        Ok(())
-    }
-
-    /// Returns how much of `input` it took.
-    fn step(&mut self, now: Tick, input: &[u8], mut each: impl FnMut(&[u8])) -> Result<usize, InflateError> {
-        let (mut taken, mut made) = (0, 0);
-        self.interrupted = true;
-        while self.interrupted && made < STEP {
-            self.make_room();
-            let linear = if self.wrapped { 0 } else { TINFL_FLAG_USING_NON_WRAPPING_OUTPUT_BUF };
-            let flags = TINFL_FLAG_PARSE_ZLIB_HEADER | TINFL_FLAG_HAS_MORE_INPUT | linear;
-            let (status, read, len) =
-                decompress(&mut self.state, &input[taken..], &mut self.window, self.at, flags);
-            each(&self.window[self.at..self.at + len]);
-            (self.at, taken, made) = (self.at + len, taken + read, made + len);
-            self.interrupted = match status {
-                TINFLStatus::HasMoreOutput => true,
-                TINFLStatus::NeedsMoreInput | TINFLStatus::Done if taken == input.len() => false,
-                _ => return Err(InflateError::Damaged),
-            };
-        }
-        let within = self.excess.try_spend(now, EXCESS, made as f64 - FREE_RATIO * taken as f64);
-        within.then_some(taken).ok_or(InflateError::Bomb)
+        self.at += made;
+        Ok(&self.window[self.at - made..self.at])
     }
 
     fn make_room(&mut self) {
         if self.at == WINDOW {
-            (self.at, self.wrapped) = (0, true);
+            self.at = 0;
+            self.wrapped = true;
         } else if self.at == self.window.len() {
             self.window.resize((2 * self.at).max(FIRST_WINDOW), 0);
         }
@@ -102,44 +83,23 @@ impl Inflater {
 
 #[cfg(test)]
 mod tests {
+    use std::io::Write;
+
     use super::*;
-    use crate::flow::deflate::{Packer, ZLIB_HEADER, packed_bound};
 
-    fn inflate_all(inflater: &mut Inflater, input: &[u8], into: &mut Vec<u8>) -> Result<(), InflateError> {
-        let mut input = input;
-        loop {
-            inflater
-                .inflate(Tick::ZERO, std::mem::take(&mut input), |plain| into.extend_from_slice(plain))?;
-            if !inflater.has_backlog() {
-                return Ok(());
-            }
+    fn inflate_all(
+        inflater: &mut Inflater,
+        mut input: &[u8],
+        into: &mut Vec<u8>,
+    ) -> Result<(), InflateError> {
+        while !input.is_empty() || inflater.has_more() {
+            into.extend_from_slice(inflater.inflate(Tick::ZERO, &mut input, 300)?);
         }
-    }
-
-    #[test]
-    fn any_selection_of_blocks_is_a_stream_that_inflates_at_once() {
-        let mut rng = fastrand::Rng::with_seed(1);
-        let (mut packer, mut inflater, mut inflated) = (Packer::default(), Inflater::default(), Vec::new());
-        inflate_all(&mut inflater, &ZLIB_HEADER, &mut inflated).unwrap();
-        for round in 0..400 {
-            let (len, alphabet) = (rng.usize(1..[100, 1000, 70_000][round % 3]), [3, 255][round % 2]);
-            let plain: Vec<u8> = (0..len).map(|_| rng.u8(..=alphabet)).collect();
-            let packed = packer.pack(&plain);
-            assert!(packed.len() <= packed_bound(len));
-            assert!(alphabet == 255 || len < 256 || packed.len() < len);
-            if rng.bool() {
-                inflated.clear();
-                for piece in packed.chunks(rng.usize(1..5000)) {
-                    inflate_all(&mut inflater, piece, &mut inflated).unwrap();
-                }
-                assert!(inflated == plain, "round {round}");
-            }
-        }
+        Ok(())
     }
 
     #[test]
     fn a_stream_that_refers_back_inflates_while_the_window_grows_and_wraps() {
-        use std::io::Write;
         let mut rng = fastrand::Rng::with_seed(1);
         let mut encoder = flate2::write::ZlibEncoder::new(Vec::new(), flate2::Compression::best());
         let (mut inflater, mut plain, mut inflated) = (Inflater::default(), vec![], vec![]);
@@ -158,7 +118,9 @@ mod tests {
 
     #[test]
     fn a_bomb_and_a_damaged_stream_are_errors() {
-        let bomb = [&ZLIB_HEADER, Packer::default().pack(&vec![0; 64 << 20])].concat();
+        let mut encoder = flate2::write::ZlibEncoder::new(Vec::new(), flate2::Compression::fast());
+        encoder.write_all(&vec![0; 64 << 20]).unwrap();
+        let bomb = encoder.finish().unwrap();
         let mut inflated = Vec::new();
         assert_eq!(inflate_all(&mut Inflater::default(), &bomb, &mut inflated), Err(InflateError::Bomb));
         assert!(inflated.len() < 32 << 20);

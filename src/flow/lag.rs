@@ -7,24 +7,21 @@ use crate::base::tick::Tick;
 /// A link whose input waits this long sends more than we can relay. Its pongs and hits are stuck
 /// behind its queries, so those are shed.
 const OVERLOAD_AFTER: Duration = Duration::from_millis(250);
-/// That much is allowed for a hiccup. Within `WARY_FOR` of shedding, less is, so that input is read
-/// while it is in the cache, and hits arrive before a flood has turned the route table over.
-const RELAPSE_AFTER: Duration = Duration::from_millis(20);
-const WARY_FOR: Duration = Duration::from_millis(300);
+/// Until that long has passed without shedding, the overload is taken to go on, and input may wait
+/// only this long. Hits must get through before the flood has pushed out their routes.
+const OVERLOADED_WAIT: Duration = Duration::from_millis(20);
 /// Even then one read in this many is relayed, which keeps the worker as busy as before.
 const RELAYED_READS: u32 = 8;
 /// A read smaller than this is not part of a flood.
 const LARGE_READ: usize = 4096;
-/// A link that has been quiet for this long has no backlog.
-const QUIET: Duration = Duration::from_millis(100);
 
 #[derive(Debug, Default)]
-pub struct Lag {
+pub(super) struct Lag {
     since: Option<Tick>,
     last_read: Tick,
     last_was_short: bool,
     overloaded_reads: u32,
-    wary_until: Tick,
+    overloaded_until: Tick,
 }
 
 impl Lag {
@@ -32,19 +29,19 @@ impl Lag {
         self.since.filter(|_| !self.is_quiet(now)).map_or(Duration::ZERO, |since| now - since)
     }
 
-    /// After a full read it is we who are slow to come back.
+    /// Whether the link has paused, and so has no backlog. After a full read the pause is ours.
     fn is_quiet(&self, now: Tick) -> bool {
-        self.last_was_short && now - self.last_read >= QUIET
+        self.last_was_short && now - self.last_read >= OVERLOAD_AFTER / 2
     }
 
     /// Decides whether the queries in these `len` bytes are shed. A worker that is catching up has been
     /// behind for longer than its input waits, which the `unanswered` time of the link's oldest ping bounds.
     pub fn sheds(&mut self, now: Tick, len: usize, unanswered: Duration) -> bool {
-        let patience = if now < self.wary_until { RELAPSE_AFTER } else { OVERLOAD_AFTER };
+        let patience = if now < self.overloaded_until { OVERLOADED_WAIT } else { OVERLOAD_AFTER };
         if len < LARGE_READ || self.get(now).min(unanswered) <= patience {
             return false;
         }
-        self.wary_until = now + WARY_FOR;
+        self.overloaded_until = now + OVERLOAD_AFTER;
         self.overloaded_reads = self.overloaded_reads.wrapping_add(1);
         !self.overloaded_reads.is_multiple_of(RELAYED_READS)
     }
@@ -57,7 +54,8 @@ impl Lag {
         if more {
             self.since.get_or_insert(now);
         }
-        (self.last_read, self.last_was_short) = (now, !more);
+        self.last_read = now;
+        self.last_was_short = !more;
     }
 }
 

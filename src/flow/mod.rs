@@ -1,38 +1,46 @@
-//! One link's traffic: what is sent when, and what is shed. See `docs/flow-control.md`.
+//! One link's traffic: what is read and sent when, and what is shed. See `docs/flow-control.md`.
 //!
 //! ```text
-//!                  window open, nothing waiting
-//! messages ──┬───────────────────────────────────┬──▶ deflate ──▶ Spool or Ring ──▶ socket
-//!            ├──▶ Burst ──────▶ as pongs arrive ─┤
-//!            │      ▼ if the link is slow        │
-//!            └──▶ FairQueue ──▶ as pongs arrive ─┘
+//! socket ─▶ Ingress ─▶ (the node routes) ─▶ RunLog ──────────────┬─▶ deflate ─▶ ring ─▶ socket
+//!                               │             │ the link has     │
+//!                               │             ▼ fallen behind    │ as the window allows
+//!                               └─ replies ─▶ FairQueue ─────────┘
 //! ```
+//!
+//! The [`RunLog`] is the worker's. All that follows it is one link's [`Egress`].
 
+mod backlog;
 mod budget;
-mod burst;
+mod cells;
 mod context;
 mod counters;
+mod decoder;
 mod deflate;
+mod egress;
 mod fair_queue;
 mod inflate;
+mod ingress;
 mod lag;
-mod lanes;
-mod outflow;
-mod parcels;
+mod meter;
+mod output;
 mod q_algorithm;
 mod ring;
-mod spool;
+mod run_log;
+mod sources;
 mod status;
 mod window;
 
-pub use budget::Budget;
+pub use budget::{Budget, LinkSize};
+pub use cells::Store;
 pub use context::Context;
 pub use counters::{Counters, DropReason, Traffic, TrafficKind};
-pub use fair_queue::{Class, FairQueue};
+pub use decoder::{Decoder, Receiver, StreamError};
+pub use egress::{Egress, Overflow, Pace};
+pub use fair_queue::FairQueue;
 pub use inflate::{InflateError, Inflater};
-pub use lag::Lag;
-pub use outflow::{Messages, Outflow, Overflow, STALL_LIMIT};
-pub use ring::Ring;
-pub use spool::{Parts, Shelf, Span, Spool};
+pub use ingress::{Ingress, Work};
+pub use meter::STALL_LIMIT;
+pub use ring::{Parts, Ring};
+pub use run_log::{MAX_RUN, RunLog, Span};
 pub use status::FlowStatus;
 pub use window::WindowMode;

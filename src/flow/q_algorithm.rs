@@ -4,12 +4,11 @@ use std::time::Duration;
 
 use arrayvec::ArrayVec;
 
+use super::meter::{EPOCH, Load};
 use crate::base::bucket::{Allowance, Bucket};
 use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
 
-/// How often the plan is revised.
-pub(super) const EPOCH: Duration = Duration::from_millis(500);
 /// What is kept of the counts each epoch. They then span about four seconds, which is long enough
 /// for a reply to be counted against much the same requests that caused it.
 const MEMORY: f64 = 0.88;
@@ -26,42 +25,6 @@ const HOLD: Duration = Duration::from_secs(3);
 /// A capacity that has grown past this, in bytes a second, is no limit.
 const UNLIMITED: f64 = 1e10;
 const MAX_HOPS: f64 = 7.0;
-
-/// How the link did during one epoch, in bytes a second.
-#[derive(Clone, Copy, Debug)]
-pub(super) enum Load {
-    /// Messages waited throughout, and it carried this.
-    Full { rate: f64 },
-    /// It had time to spare, and the slowest of its bursts went at this rate.
-    Spare { drain_rate: f64 },
-}
-
-/// What the link has carried since the plan was last revised.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Epoch {
-    pub start: Tick,
-    /// When the last bytes before it were confirmed. A rate between confirmations is exact.
-    measured_from: Tick,
-    pub bytes: usize,
-    pub slowest_drain: f64,
-}
-
-impl Epoch {
-    pub fn new(start: Tick, measured_from: Tick) -> Epoch {
-        Epoch { start, measured_from, bytes: 0, slowest_drain: f64::INFINITY }
-    }
-
-    /// `None` if the link carried nothing.
-    pub fn load(&self, waiting_since: Option<Tick>, confirmed_at: Tick) -> Option<Load> {
-        (self.bytes > 0).then(|| match waiting_since.filter(|&since| since <= self.start) {
-            Some(since) => {
-                let took = (confirmed_at - self.measured_from.max(since)).max(EPOCH / 2);
-                Load::Full { rate: self.bytes as f64 / took.as_secs_f64() }
-            }
-            None => Load::Spare { drain_rate: self.slowest_drain },
-        })
-    }
-}
 
 #[derive(Debug, Default)]
 pub(super) struct QAlgorithm {

@@ -1,19 +1,24 @@
-//! The bytes on their way to one socket.
+//! A ring of bytes, counted in the budget.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::budget::{Budget, Lease};
 
-const SMALLEST: usize = 512;
+/// A ring's content, in order. The second part is empty unless it wraps.
+pub type Parts<'a> = [&'a [u8]; 2];
 
-/// A ring of bytes that grows and shrinks under the [`Budget`].
+/// It grows with what it is given, and shrinks when that room goes unused.
 #[derive(Debug)]
 pub struct Ring {
     bytes: VecDeque<u8>,
     lease: Lease,
     /// The most that it has held since the last [`Ring::trim`].
     peak: usize,
+}
+
+fn capacity_for(len: usize) -> usize {
+    if len == 0 { 0 } else { len.next_power_of_two().max(256) }
 }
 
 impl Ring {
@@ -31,34 +36,24 @@ impl Ring {
         self.bytes.is_empty()
     }
 
-    /// Makes room for `extra` more bytes, if the budget allows.
-    #[inline]
-    pub fn reserve(&mut self, extra: usize) -> bool {
-        let needed = self.len() + extra;
-        self.peak = self.peak.max(needed);
-        needed <= self.bytes.capacity() || self.grow(needed)
-    }
-
-    #[cold]
-    fn grow(&mut self, needed: usize) -> bool {
-        let capacity = needed.next_power_of_two().max(SMALLEST);
-        let granted = self.lease.grow_to(capacity);
-        if granted {
-            self.bytes.reserve_exact(capacity - self.len());
-        }
-        granted
-    }
-
-    /// Appends bytes for which room has been reserved.
     #[inline]
     pub fn push(&mut self, bytes: &[u8]) {
-        debug_assert!(self.len() + bytes.len() <= self.bytes.capacity(), "push without reserve");
+        let needed = self.len() + bytes.len();
+        self.peak = self.peak.max(needed);
+        if needed > self.bytes.capacity() {
+            self.grow(needed);
+        }
         self.bytes.extend(bytes);
     }
 
-    /// The content, in order. The second part is empty unless it wraps.
+    #[cold]
+    fn grow(&mut self, needed: usize) {
+        self.bytes.reserve_exact(capacity_for(needed) - self.len());
+        self.lease.set(self.bytes.capacity());
+    }
+
     #[inline]
-    pub fn slices(&self) -> [&[u8]; 2] {
+    pub fn slices(&self) -> Parts<'_> {
         self.bytes.as_slices().into()
     }
 
@@ -81,10 +76,10 @@ impl Ring {
     /// Gives back what has not been needed since the last call.
     pub fn trim(&mut self) {
         let needed = std::mem::replace(&mut self.peak, self.bytes.len());
-        let capacity = if needed == 0 { 0 } else { (4 * needed).next_power_of_two().max(SMALLEST) };
+        let capacity = capacity_for(4 * needed);
         if capacity < self.bytes.capacity() {
             self.bytes.shrink_to(capacity);
-            self.lease.shrink_to(capacity);
+            self.lease.set(self.bytes.capacity());
         }
     }
 }
@@ -95,19 +90,17 @@ mod tests {
 
     #[test]
     fn behaves_like_a_vector_and_accounts_for_its_memory() {
-        const LIMIT: usize = 64 * 1024;
         for seed in 0..200 {
-            let (mut rng, budget) = (fastrand::Rng::with_seed(seed), Budget::new(LIMIT));
+            let (mut rng, budget) = (fastrand::Rng::with_seed(seed), Budget::new(1 << 20, 1));
             let (mut ring, mut model) = (Ring::new(&budget), Vec::new());
             for _ in 0..300 {
                 let len = rng.usize(..3000);
                 match rng.u8(..10) {
-                    0..5 if ring.reserve(len) => {
+                    0..5 => {
                         let start = model.len();
                         model.extend((0..len).map(|_| rng.u8(..)));
                         ring.push(&model[start..]);
                     }
-                    0..5 => assert!(model.len() + len > LIMIT / 2, "seed {seed}: refused with room to spare"),
                     5..8 => ring.consume(model.drain(..len.min(model.len())).len()),
                     8 => assert_eq!(ring.contiguous(), model, "seed {seed}"),
                     _ => ring.trim(),

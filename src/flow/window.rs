@@ -15,8 +15,7 @@ const MIN_WINDOW: usize = 512;
 const MAX_WINDOW: usize = 4 * 1024 * 1024;
 /// The queueing delay that the window aims at, on top of the least round trip.
 const TARGET_DELAY: Duration = Duration::from_millis(100);
-/// Bytes between probes. A modem drains the upper bound well within the stall limit.
-const MIN_SPACING: usize = 256;
+/// The most bytes between probes. A modem drains that well within the stall limit.
 const MAX_SPACING: usize = 128 * 1024;
 /// LimeWire keeps 100 pongs waiting at most.
 const MAX_PROBES: usize = 80;
@@ -27,13 +26,13 @@ const RETRY: Duration = Duration::from_millis(100);
 const FIXED_RETRY: Duration = Duration::from_secs(2);
 /// How often a neighbour that answers no pings gets another chance.
 const DEAF_RETRY: Duration = Duration::from_secs(5);
-/// Once we are this far behind with a link's input, waiting for its pongs would only make more
-/// work for a worker that already has too much.
-const UNHEARD_AFTER: Duration = Duration::from_millis(20);
-/// A link that takes this much within this time is no modem with a buffer. Its window may leap, the
-/// further the less queue its pongs show: every round trip of a slow start is paid for in waiting messages.
-const SPURT: (usize, Duration) = (3 * 1024, Duration::from_millis(25));
-const LEAP: usize = 32;
+/// A link that takes `FAST_START_BYTES` within a quarter of the target delay is no modem with a buffer.
+/// Its window may grow by up to `FAST_START_GROWTH` times what a pong acknowledges, since every round
+/// trip of a slow start is paid for in waiting messages.
+const FAST_START_BYTES: usize = 3 * 1024;
+const FAST_START_GROWTH: usize = 32;
+/// Up to this size a window keeps well ahead of its use, so that light traffic needs few pings.
+const LIGHT_WINDOW: usize = 8 * 1024;
 const LEAST_RTT_LIFETIME: Duration = Duration::from_secs(10);
 
 /// How a link's flow-control window is sized.
@@ -83,16 +82,25 @@ pub(super) struct Window {
     acked: u64,
     probes: VecDeque<Probe>,
     key: SipHasher13,
-    /// The last probe or acknowledgement, and how many probes have been repeated since the latter.
+    /// When a probe last went or bytes were last acknowledged.
     last_step: Tick,
+    /// How many probes have been repeated since the last acknowledgement.
     retries: u32,
     rtt: Option<Duration>,
-    lag: Duration,
-    least_rtt: (Duration, Tick),
-    /// When the current measurement of the rate began, and `acked` then.
-    round: (Tick, u64),
-    /// Bytes acknowledged since a moment ago, and that moment.
-    spurt: (usize, Tick),
+    /// The last pong showed no queue.
+    prompt: bool,
+    least_rtt: Duration,
+    least_rtt_at: Tick,
+    /// What has been acknowledged within the last horizon or so, and within the last moment.
+    round: Tally,
+    burst: Tally,
+}
+
+/// The bytes acknowledged since some time.
+#[derive(Clone, Copy, Debug, Default)]
+struct Tally {
+    since: Tick,
+    bytes: usize,
 }
 
 impl Window {
@@ -112,10 +120,11 @@ impl Window {
             last_step: Tick::ZERO,
             retries: 0,
             rtt: None,
-            lag: Duration::ZERO,
-            least_rtt: (Duration::MAX, Tick::ZERO),
-            round: (Tick::ZERO, 0),
-            spurt: (0, Tick::ZERO),
+            prompt: false,
+            least_rtt: Duration::MAX,
+            least_rtt_at: Tick::ZERO,
+            round: Tally::default(),
+            burst: Tally::default(),
         }
     }
 
@@ -138,33 +147,39 @@ impl Window {
         self.standing == Standing::Deaf
     }
 
-    pub fn set_lag(&mut self, lag: Duration) {
-        self.lag = lag;
-    }
-
-    /// Whether TCP's back-pressure stands in, because no pong comes or we can't read it in time.
-    #[inline]
-    pub fn is_suspended(&self) -> bool {
-        self.is_deaf() || (self.lag >= UNHEARD_AFTER && self.mode == WindowMode::Auto)
-    }
-
     #[inline]
     pub fn in_flight(&self) -> usize {
         (self.sent - self.acked) as usize
     }
 
-    /// Whether all of `len` bytes are within the window.
+    /// How many more bytes fit. For a deaf neighbour TCP decides that.
     #[inline]
-    pub fn has_room(&self, len: usize) -> bool {
-        self.in_flight() + len <= self.size
+    pub fn room(&self) -> usize {
+        if self.is_deaf() { usize::MAX } else { self.size.saturating_sub(self.in_flight()) }
     }
 
     /// Whether one message may go. An adaptive window lets the last one reach over its edge, or a
     /// slow link would stand idle for a round trip before every large message.
+    #[inline]
     pub fn admits(&self, len: usize) -> bool {
         match self.mode {
-            WindowMode::Auto => self.in_flight() < self.size,
-            WindowMode::Fixed(_) => self.has_room(len) || self.in_flight() == 0,
+            WindowMode::Auto => self.room() > 0,
+            WindowMode::Fixed(_) => self.room() >= len || self.in_flight() == 0,
+        }
+    }
+
+    /// The time in which the link is meant to carry one window.
+    fn horizon(&self) -> Duration {
+        self.least_rtt.saturating_add(TARGET_DELAY)
+    }
+
+    /// A prompt link that has been sent too little for a ping in a whole horizon is nowhere near its
+    /// window. Those bytes count as read without one.
+    #[inline]
+    pub fn presume_read(&mut self, now: Tick) {
+        if self.prompt && self.probes.is_empty() && now - self.last_step >= self.horizon() {
+            self.acked = self.sent;
+            self.last_step = now;
         }
     }
 
@@ -173,13 +188,19 @@ impl Window {
         self.sent += len as u64;
     }
 
+    /// A ping goes when half the window is used, and then after each quarter. However light the
+    /// traffic, one goes now and then to show that the link is still prompt.
     #[inline]
     pub fn probe_due(&self) -> bool {
+        let part = if self.probes.is_empty() { 2 } else { 4 };
         let spacing = match self.mode {
-            WindowMode::Auto => (self.size / 4).clamp(MIN_SPACING, MAX_SPACING),
+            WindowMode::Auto => (self.size / part).clamp(MIN_WINDOW / 2, MAX_SPACING),
             WindowMode::Fixed(size) => size,
         };
-        (self.sent - self.probed) as usize >= spacing && !self.is_deaf()
+        let unprobed = (self.sent - self.probed) as usize;
+        !self.is_deaf()
+            && unprobed >= spacing
+            && (self.in_flight() >= spacing || unprobed >= LIGHT_WINDOW / 2)
     }
 
     /// Whether a closed window needs another probe to open again: none is out, or all seem lost.
@@ -193,7 +214,8 @@ impl Window {
         !self.is_deaf() && (self.probes.is_empty() || now - self.last_step > patience)
     }
 
-    pub fn deserves_another_chance(&self, now: Tick) -> bool {
+    /// Whether it is time to see if a deaf neighbour has begun to answer.
+    pub fn should_reprobe(&self, now: Tick) -> bool {
         self.is_deaf() && now - self.last_step > DEAF_RETRY && self.sent > self.probed
     }
 
@@ -206,7 +228,8 @@ impl Window {
         self.retries += u32::from(!self.probes.is_empty() && self.is_stuck(now));
         let nonce = self.key.hash(&self.sent.to_le_bytes());
         self.probes.push_back(Probe { nonce, offset: self.sent, in_flight: self.in_flight(), at: now });
-        (self.probed, self.last_step) = (self.sent, now);
+        self.probed = self.sent;
+        self.last_step = now;
         self.guid(nonce)
     }
 
@@ -219,68 +242,77 @@ impl Window {
         self.guid(nonce_of(guid)) == guid
     }
 
-    /// Takes the pong to a probe, which acknowledges all earlier probes too. `waiting` is how
-    /// many bytes want to go.
-    pub fn acknowledge(&mut self, now: Tick, guid: Guid, own_delay: Duration, waiting: usize) -> Option<Ack> {
+    /// Takes the pong to a probe, which acknowledges all earlier probes too. Up to `unread` of its round
+    /// trip it lay in our own socket, and `waiting` bytes want to go.
+    pub fn acknowledge(&mut self, now: Tick, guid: Guid, unread: Duration, waiting: usize) -> Option<Ack> {
         let at = self.probes.iter().position(|probe| probe.nonce == nonce_of(guid))?;
         let probe = self.probes.drain(..=at).next_back()?;
         let rtt = now - probe.at;
         let nearly_full = 4 * self.in_flight() >= 3 * self.size;
         let bytes = (probe.offset - self.acked) as usize;
-        (self.acked, self.last_step, self.retries, self.rtt) = (probe.offset, now, 0, Some(rtt));
+        self.acked = probe.offset;
+        self.last_step = now;
+        self.retries = 0;
+        self.rtt = Some(rtt);
         self.standing = Standing::Acknowledging;
 
         // A round trip includes our own queue, so the least one may rise only when there was none.
-        let unloaded = self.size == MIN_WINDOW && probe.in_flight <= MIN_WINDOW + MIN_SPACING;
-        if rtt <= self.least_rtt.0 || (unloaded && now - self.least_rtt.1 > LEAST_RTT_LIFETIME) {
-            self.least_rtt = (rtt, now);
+        let unloaded = self.size <= LIGHT_WINDOW && probe.in_flight <= MIN_WINDOW * 3 / 2;
+        if rtt <= self.least_rtt || (unloaded && now - self.least_rtt_at > LEAST_RTT_LIFETIME) {
+            self.least_rtt = rtt;
+            self.least_rtt_at = now;
         }
-        // The time that the pong lay in our own socket is not the link's delay.
-        let unread = self.lag + own_delay;
-        let queued = (rtt - self.least_rtt.0).saturating_sub(unread);
+        let queued = (rtt - self.least_rtt).saturating_sub(unread);
         if self.mode == WindowMode::Auto {
-            if now - self.spurt.1 > SPURT.1 {
-                self.spurt = (0, now);
-            }
-            self.spurt.0 += bytes;
-            // What drained in `queued` would drain this many times over within the target.
-            let leap = (TARGET_DELAY.div_duration_f64(queued) as usize).clamp(2, LEAP) - 1;
-            let most = if self.spurt.0 >= SPURT.0 { leap * bytes } else { bytes };
-            self.adapt(now, probe, queued, if nearly_full { waiting.clamp(bytes, most) } else { 0 }, unread);
+            let growth = self.growth(now, bytes, queued, waiting);
+            self.round.bytes += bytes;
+            self.adapt(now, probe, queued, if nearly_full { growth } else { 0 }, unread);
         }
         Some(Ack { bytes, drain_rate: probe.in_flight as f64 / queued.as_secs_f64() })
+    }
+
+    /// How much a full window may grow for `bytes` acknowledged: by as much again, or on a fast link by
+    /// as much as would bring the queueing delay to the target.
+    fn growth(&mut self, now: Tick, bytes: usize, queued: Duration, waiting: usize) -> usize {
+        if now - self.burst.since > TARGET_DELAY / 4 {
+            self.burst = Tally { since: now, bytes: 0 };
+        }
+        self.burst.bytes += bytes;
+        let times =
+            if self.burst.bytes >= FAST_START_BYTES { headroom(queued, FAST_START_GROWTH) } else { 2 };
+        waiting.clamp(bytes, (times - 1) * bytes)
     }
 
     /// Every rate here is taken over 100 ms or more. A shorter one would mistake a modem's
     /// buffer for its speed.
     fn adapt(&mut self, now: Tick, probe: Probe, queued: Duration, growth: usize, unread: Duration) {
-        let horizon = self.least_rtt.0 + TARGET_DELAY + unread;
+        let horizon = self.horizon() + unread;
         let in_horizon =
             |bytes: usize, took: Duration| (bytes as f64 * horizon.div_duration_f64(took)) as usize;
-        let (round_start, acked_then) = self.round;
         let mut carried = 0;
-        if now - round_start >= horizon {
-            carried = in_horizon((self.acked - acked_then) as usize, now - round_start);
-            self.round = (now, self.acked);
+        if now - self.round.since >= horizon {
+            carried = in_horizon(self.round.bytes, now - self.round.since);
+            self.round = Tally { since: now, bytes: 0 };
         }
 
+        self.prompt = queued < TARGET_DELAY / 2;
         let size = if queued > TARGET_DELAY {
             in_horizon(probe.in_flight, now - probe.at).max(carried).min(self.size)
-        } else if queued < TARGET_DELAY / 2 {
-            (self.size + growth).max(carried)
+        } else if self.prompt {
+            let ahead_of_use = (headroom(queued, 4) * probe.in_flight).min(LIGHT_WINDOW);
+            (self.size + growth).max(carried).max(ahead_of_use)
         } else {
             self.size
         };
         self.size = size.clamp(MIN_WINDOW, MAX_WINDOW);
     }
 
-    /// Lowers a window that is larger than the link's use calls for, since nothing shows that it is
+    /// Lowers a large window that the link's use does not call for, since nothing shows that it is
     /// still right. `carried` is what the link took in `time`.
     pub fn relax(&mut self, carried: usize, time: Duration) {
-        if self.mode == WindowMode::Auto {
-            let needed =
-                carried as f64 * self.least_rtt.0.saturating_add(TARGET_DELAY).div_duration_f64(time);
-            self.size = (needed as usize).clamp(self.size / 2, self.size).max(MIN_WINDOW);
+        if self.mode == WindowMode::Auto && self.size > LIGHT_WINDOW {
+            let needed = carried as f64 * self.horizon().div_duration_f64(time);
+            self.size = (needed as usize).clamp(self.size / 2, self.size).max(LIGHT_WINDOW);
         }
     }
 
@@ -294,6 +326,11 @@ impl Window {
         }
         over
     }
+}
+
+/// How many times over, from 2 to `most`, a queue that took `queued` would drain in the target delay.
+fn headroom(queued: Duration, most: usize) -> usize {
+    (TARGET_DELAY.div_duration_f64(queued) as usize).clamp(2, most)
 }
 
 fn nonce_of(guid: Guid) -> u64 {

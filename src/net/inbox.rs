@@ -13,7 +13,7 @@ use crate::wire::{Guid, Push};
 
 const COMMANDS: usize = 4096;
 /// The buffers that circulate on each lane.
-const BATCHES: usize = 4;
+pub(super) const BATCHES: usize = 4;
 /// A worker that takes no command for this long has stopped.
 pub(super) const PATIENCE: Duration = Duration::from_secs(5);
 
@@ -116,13 +116,13 @@ impl Inbox {
         true
     }
 
-    pub fn take_batches(&self, mut each: impl FnMut(&[u8])) {
-        for Batches { empty, full } in &self.lanes {
-            for mut batch in full.1.try_iter().take(BATCHES) {
-                each(&batch);
-                batch.clear();
-                empty.0.send(batch).expect("the inbox holds both ends");
-            }
-        }
+    /// A batch from another worker. [`Inbox::recycle`] its buffer.
+    pub fn take_batch(&self, lane: Lane) -> Option<BytesMut> {
+        self.lanes[lane as usize].full.1.try_recv().ok()
+    }
+
+    pub fn recycle(&self, lane: Lane, mut batch: BytesMut) {
+        batch.clear();
+        self.lanes[lane as usize].empty.0.send(batch).expect("the inbox holds both ends");
     }
 }

@@ -55,9 +55,10 @@ impl Socket {
             limit -= part.len();
             IoSlice::new(part)
         });
-        let written = match &slices[..slices.partition_point(|slice| !slice.is_empty())] {
-            [only] => self.stream.write(only),
-            several => self.stream.write_vectored(several),
+        let written = if slices[1].is_empty() {
+            self.stream.write(&slices[0])
+        } else {
+            self.stream.write_vectored(&slices)
         };
         match written {
             Err(error) if error.kind() == ErrorKind::WouldBlock => {

@@ -7,10 +7,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use bytes::BytesMut;
 use mio::{Events, Poll, Token};
 
 use super::hub::Hub;
-use super::inbox::Command;
+use super::inbox::{BATCHES, Command, Inbox};
 use super::sockets::{Input, Sockets, wait};
 use super::{Handoff, RawHit, WorkerSnapshot, calls};
 use crate::base::link_id::LinkId;
@@ -20,23 +21,21 @@ use crate::sys::{process, tcp};
 use crate::wire::handshake::Protocol;
 
 pub(super) const WAKER: Token = Token(usize::MAX);
-/// What one link may read in a turn, so that no peer starves the rest.
-const READ_BUDGET: usize = 32 * 1024;
+/// The most that one read takes. The node decides how much of it is handled in the link's turn.
+const READ_BYTES: usize = 32 * 1024;
 /// A round of writes costs far more than a read, so a turn goes on reading for this long while
 /// more input is already there.
 const GATHER: Duration = Duration::from_millis(1);
-/// For `BUSY_FOR` after a round of writes to `BUSY_LINKS` or more, a worker that is woken naps first,
-/// so that one round serves more input. A quiet relay never does, nor one whose input is waiting.
+/// A round of writes costs the same system calls however little it carries. So a worker that is woken
+/// soon after writing to `BUSY_LINKS` or more naps first, and the next round serves more input.
 const NAP: Duration = Duration::from_micros(200);
-const BUSY_FOR: Duration = Duration::from_millis(2);
 const BUSY_LINKS: usize = 8;
 /// A busy turn writes whenever it has relayed this much, while it is still in the cache.
 const FLUSH_AFTER: usize = 128 * 1024;
 /// What the kernel may hold unsent for a neighbour that answers no pings.
 const DEAF_UNSENT: u32 = 16 * 1024;
 /// How soon to try again when another worker's inbox is full, or `--max-upload` is spent.
-const INBOX_RETRY: Duration = Duration::from_millis(1);
-const THROTTLE_RETRY: Duration = Duration::from_millis(5);
+const RETRY: Duration = Duration::from_millis(1);
 /// How long Byes have to get out when the servent stops.
 const FAREWELL: Duration = Duration::from_millis(700);
 
@@ -46,11 +45,16 @@ pub(super) struct Worker {
     poll: Poll,
     node: Node,
     sockets: Sockets,
-    /// Links with more to read, and links that wait for the throttle, each served in turn.
+    /// Links that wait: for their turn to be read, for another worker to catch up, and for the throttle.
     ready: VecDeque<LinkId>,
+    held_back: VecDeque<LinkId>,
     throttled: VecDeque<LinkId>,
+    /// For each lane, a batch that is part way through, and how much of it is left.
+    unfinished: [Option<(BytesMut, usize)>; 2],
     buffer: Box<[u8]>,
     busy_until: Tick,
+    /// When it last had to wait for input.
+    idle_at: Tick,
 }
 
 impl Worker {
@@ -62,9 +66,12 @@ impl Worker {
             poll,
             sockets: Sockets::default(),
             ready: VecDeque::new(),
+            held_back: VecDeque::new(),
             throttled: VecDeque::new(),
-            buffer: vec![0; READ_BUDGET].into(),
+            unfinished: [None, None],
+            buffer: vec![0; READ_BYTES].into(),
             busy_until: Tick::ZERO,
+            idle_at: Tick::ZERO,
         }
     }
 
@@ -82,8 +89,12 @@ impl Worker {
     }
 
     fn turn(&mut self, events: &mut Events) {
+        let before = self.hub.now();
         self.wait_for_input(events);
         let start = self.hub.now();
+        if start - before >= NAP / 2 {
+            self.idle_at = start;
+        }
         let mut now = start;
         loop {
             events.iter().for_each(|event| self.on_readiness(now, event));
@@ -91,16 +102,17 @@ impl Worker {
             self.take_inbox(now);
             self.read_ready(now);
             now = self.hub.now();
-            if now - start >= GATHER || self.is_held_back() {
+            if now - start >= GATHER {
                 break;
             }
             wait(&mut self.poll, events, Some(Duration::ZERO));
-            if events.is_empty() && self.ready.is_empty() {
+            if events.is_empty() && !self.has_input() {
                 break;
             }
         }
         self.flush(now);
-        self.node.handle_turn_end(self.hub.now() - start);
+        let end = self.hub.now();
+        self.node.handle_turn_end(end - start, end - self.idle_at);
     }
 
     fn wait_for_input(&mut self, events: &mut Events) {
@@ -115,40 +127,44 @@ impl Worker {
         }
     }
 
-    /// Reads once from each link that has input.
+    /// Gives a turn to each link that has input.
     fn read_ready(&mut self, mut now: Tick) {
+        // Those that have been held back go first.
+        while let Some(link) = self.held_back.pop_back_if(|&mut link| self.node.may_read(link)) {
+            self.ready.push_front(link);
+        }
         for _ in 0..self.ready.len() {
             if self.node.unwritten() >= FLUSH_AFTER {
                 self.flush(now);
                 now = self.hub.now();
-            } else if self.node.largest_outbox() > BATCH_CAPACITY / 8 {
+            } else if self.node.largest_outbox() > BATCH_CAPACITY / 16 {
                 self.deliver_batches();
             }
-            if self.is_held_back() {
-                break;
-            }
             let link = self.ready.pop_front().expect("counted");
+            if !self.node.may_read(link) {
+                self.held_back.push_back(link);
+                continue;
+            }
             self.read(now, link);
             // A link that turned out to be HTTP must leave before any more of it is read.
             self.act_on_events();
         }
     }
 
+    fn has_input(&self) -> bool {
+        !self.ready.is_empty()
+            || self.unfinished.iter().any(Option::is_some)
+            || self.held_back.back().is_some_and(|&link| self.node.may_read(link))
+    }
+
     fn timeout(&self) -> Duration {
-        if !self.ready.is_empty() && !self.is_held_back() {
+        if self.has_input() {
             Duration::ZERO
-        } else if self.node.largest_outbox() > 0 {
-            INBOX_RETRY
-        } else if !self.throttled.is_empty() {
-            THROTTLE_RETRY
+        } else if self.node.largest_outbox() > 0 || !self.throttled.is_empty() {
+            RETRY
         } else {
             self.node.next_deadline() - self.hub.now()
         }
-    }
-
-    /// While another worker is behind we read nothing, and TCP holds what we would have to drop.
-    fn is_held_back(&self) -> bool {
-        self.node.largest_outbox() > BATCH_CAPACITY / 4
     }
 
     fn on_readiness(&mut self, now: Tick, event: &mio::event::Event) {
@@ -166,9 +182,28 @@ impl Worker {
     fn take_inbox(&mut self, now: Tick) {
         let hub = self.hub.clone();
         let inbox = &hub.inboxes[self.index];
-        if inbox.take_signal() {
-            inbox.take_batches(|batch| self.node.handle_batch(now, batch));
+        let signalled = inbox.take_signal();
+        for lane in Lane::ALL {
+            if signalled || self.unfinished[lane as usize].is_some() {
+                self.take_batches(now, inbox, lane);
+            }
+        }
+        if signalled {
             inbox.commands().for_each(|command| self.obey(now, command));
+        }
+    }
+
+    /// Takes the batches of one lane, until one needs more than a turn.
+    fn take_batches(&mut self, now: Tick, inbox: &Inbox, lane: Lane) {
+        let fresh = || inbox.take_batch(lane).map(|batch| (batch, usize::MAX));
+        for _ in 0..BATCHES {
+            let Some((batch, left)) = self.unfinished[lane as usize].take().or_else(fresh) else { return };
+            let left = self.node.handle_batch(now, &batch[batch.len().saturating_sub(left)..]).len();
+            if left > 0 {
+                self.unfinished[lane as usize] = Some((batch, left));
+                return;
+            }
+            inbox.recycle(lane, batch);
         }
     }
 
@@ -212,7 +247,7 @@ impl Worker {
             Ok(Input::Nothing) => false,
             Ok(Input::End) => {
                 // A peer that has only shut its sending side still gets what we owe it.
-                self.write(now, link);
+                self.flush(now);
                 return self.fail(now, link, "it hung up");
             }
             Err(error) => return self.fail(now, link, error),
@@ -243,7 +278,7 @@ impl Worker {
             written += 1;
         }
         if written >= BUSY_LINKS {
-            self.busy_until = now + BUSY_FOR;
+            self.busy_until = now + 2 * GATHER;
         }
         self.act_on_events();
         // A failed write can have news for the other workers.

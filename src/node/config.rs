@@ -3,10 +3,11 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use crate::flow::WindowMode;
+use crate::flow::{DropReason, WindowMode};
 use crate::overlay::Limits;
 use crate::overlay::dcma::DcmaConfig;
 use crate::overlay::selection::SelectionConfig;
+use crate::wire::Header;
 
 /// The most TTL that we announce, or give a query of our own or of a leaf.
 pub const ORIGIN_TTL: u8 = 4;
@@ -91,6 +92,13 @@ impl Default for Config {
 impl Config {
     pub(super) fn is_ultrapeer(&self) -> bool {
         self.mode == Mode::Ultrapeer
+    }
+
+    /// Lowers a request's TTL so that TTL and hops stay within the limit.
+    #[inline]
+    pub(super) fn trimmed(&self, header: Header) -> Result<Header, DropReason> {
+        let left = self.max_ttl.checked_sub(header.hops).ok_or(DropReason::TtlExpired)?;
+        Ok(Header { ttl: header.ttl.min(left), ..header })
     }
 
     pub fn limits(&self) -> Limits {

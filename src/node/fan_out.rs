@@ -1,119 +1,49 @@
-//! Copying queries to the links that should have them, a run at a time.
+//! Giving queries to the links that should have them, a run at a time.
 
 use std::ops::Range;
+use std::sync::Arc;
 
-use super::Node;
-use super::batch::Envelope;
-use super::link::Link;
+use super::envelope::{Envelope, PostedRun};
+use super::links::Links;
+use super::mail::Mail;
+use super::run::{Audience, Form, Run};
+use super::shared::Shared;
 use crate::base::link_id::LinkId;
-use crate::flow::{Class, Messages, Shelf, Span, Spool};
-use crate::route::Keywords;
-use crate::route::bonchi::Endings;
-use crate::wire::bonchi::{NodeId, PathStack};
-use crate::wire::{HEADER_LEN, Header, Query, words};
+use crate::flow::Span;
+use crate::route::LeafIndex;
+use crate::wire::bonchi::PathStack;
+use crate::wire::{Frames, Header};
 
-/// A longer run would save nothing more, and would leave the cache.
-const MAX_RUN: usize = 16 * 1024;
-
-/// Which neighbours a query is for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Audience {
-    All,
-    /// A revived query, which the leaves have had.
-    Peers,
-    /// A query with no TTL left, or one that reaches peers selectively.
-    Leaves,
+#[derive(Debug)]
+pub(super) struct FanOut {
+    shared: Arc<Shared>,
+    run: Run,
+    /// The link that the run came by.
+    source: LinkId,
+    /// Whether the run has path stacks. It is settled when the run begins.
+    stacking: bool,
+    /// Where the log has each form of the run, once some link has wanted it.
+    logged: [Option<Span>; 2],
+    /// The entries that may go to peers.
+    for_peers: Vec<usize>,
 }
 
-#[derive(Clone, Debug)]
-struct Entry {
-    header: Header,
-    audience: Audience,
-    /// BONCHI has withheld it from some link.
-    withheld: bool,
-    plain: Range<usize>,
-    stacked: Range<usize>,
-}
-
-/// Consecutive queries from one link, as they will leave.
-#[derive(Debug, Default)]
-pub(super) struct Run {
-    source: Option<LinkId>,
-    /// It came in a batch, so the other workers have it.
-    posted: bool,
-    entries: Vec<Entry>,
-    plain: Vec<u8>,
-    /// The same with path stacks, and those stacks. Empty unless some link has BONCHI.
-    stacked: Vec<u8>,
-    paths: Vec<PathStack>,
-    /// Where the spool has `plain` and `stacked`.
-    spooled: [Option<Span>; 2],
-    /// The nodes of all those stacks.
-    passed: Vec<NodeId>,
-    /// Worked out for each entry only if some link needs them.
-    keywords: Vec<Keywords>,
-    endings: Vec<Endings>,
-}
-
-pub(super) fn keywords_of(payload: &[u8], scratch: &mut String) -> Keywords {
-    Query::parse(payload).map_or_else(
-        |_| Keywords::default(),
-        |query| {
-            words::fold(query.text, scratch);
-            Keywords::new(scratch, query.extensions.sha1())
-        },
-    )
-}
-
-impl Run {
-    fn payload(&self, entry: &Entry) -> &[u8] {
-        &self.plain[entry.plain.clone()][HEADER_LEN..]
-    }
-
-    fn need_keywords(&mut self, scratch: &mut String) {
-        for at in self.keywords.len()..self.entries.len() {
-            self.keywords.push(keywords_of(self.payload(&self.entries[at]), scratch));
+impl FanOut {
+    pub fn new(shared: &Arc<Shared>) -> FanOut {
+        FanOut {
+            shared: shared.clone(),
+            run: Run::default(),
+            source: LinkId::LOCAL,
+            stacking: false,
+            logged: [None; 2],
+            for_peers: Vec::new(),
         }
     }
 
-    fn need_endings(&mut self) {
-        if self.endings.is_empty() {
-            self.endings.extend(self.paths.iter().map(Endings::of));
-        }
-    }
-
-    /// Copies it to the spool, from where the links that keep up are written.
-    fn spool(&mut self, spool: &mut Spool) {
-        self.spooled = [spool.add(Shelf::Plain, &self.plain), spool.add(Shelf::Stacked, &self.stacked)];
-    }
-
+    /// Adds a query to the run, which must be sent before another link's is added. `header` is as it
+    /// will leave, and `path` as it came.
     #[inline]
-    fn messages(&self, entries: Range<usize>, stacked: bool) -> Messages<'_> {
-        let (first, last) = (&self.entries[entries.start], &self.entries[entries.end - 1]);
-        let (bytes, within) = match stacked {
-            true => (&self.stacked, first.stacked.start..last.stacked.end),
-            false => (&self.plain, first.plain.start..last.plain.end),
-        };
-        let spooled = self.spooled[usize::from(stacked)].map(|span| span.part(within.clone()));
-        Messages { bytes: &bytes[within], count: entries.len(), spooled }
-    }
-
-    fn clear(&mut self) {
-        (self.source, self.posted) = (None, false);
-        self.entries.clear();
-        self.plain.clear();
-        self.stacked.clear();
-        self.paths.clear();
-        self.passed.clear();
-        self.keywords.clear();
-        self.endings.clear();
-    }
-}
-
-impl Node {
-    /// Adds a query to the run. `header` is as it will leave, and `path` as it came.
-    #[inline]
-    pub(super) fn gather(
+    pub fn gather(
         &mut self,
         source: LinkId,
         header: Header,
@@ -121,158 +51,136 @@ impl Node {
         audience: Audience,
         path: &PathStack,
     ) {
-        let stacking = self.shared.paths().is_some();
-        let run = &self.run;
-        if run.source != Some(source) || run.plain.len() >= MAX_RUN || stacking == run.paths.is_empty() {
-            self.flush_run();
-            self.run.source = Some(source);
+        if self.run.entries.is_empty() {
+            self.source = source;
+            self.stacking = self.shared.paths().is_some();
         }
-        let run = &mut self.run;
-        let start = (run.plain.len(), run.stacked.len());
-        header.write(&mut run.plain, payload);
-        if stacking {
-            run.passed.extend_from_slice(path);
-            let mut path = path.clone();
-            path.push(self.shared.node_id());
-            header.write_with(&mut run.stacked, |out| {
-                out.extend_from_slice(payload);
-                path.write(out);
-            });
-            run.paths.push(path);
-        }
-        run.entries.push(Entry {
-            header,
-            audience,
-            withheld: false,
-            plain: start.0..run.plain.len(),
-            stacked: start.1..run.stacked.len(),
-        });
+        debug_assert_eq!(self.source, source);
+        self.run.push(header, payload, audience, self.stacking.then(|| (path, self.shared.node_id())));
     }
 
-    /// Like [`Node::gather`], for a query that another worker has passed on.
-    pub(super) fn gather_posted(
-        &mut self,
-        source: LinkId,
-        header: Header,
-        payload: &[u8],
-        audience: Audience,
-        path: &PathStack,
-    ) {
-        self.gather(source, header, payload, audience, path);
-        self.run.posted = true;
+    /// Sends what has been gathered, on every worker.
+    #[inline]
+    pub fn send(&mut self, links: &mut Links, mail: &mut Mail, leaves: &LeafIndex) {
+        if !self.run.entries.is_empty() {
+            mail.post_to_others(&Envelope::Run(self.run.posted(self.source)));
+            self.send_here(links, leaves);
+        }
     }
 
-    /// Sends what has been gathered.
-    pub(super) fn flush_run(&mut self) {
-        let Some(source) = self.run.source else { return };
-        if !self.run.posted && self.shared.setup.workers > 1 {
-            self.post_run(source);
+    /// Sends a run that another worker has gathered.
+    pub fn deliver(&mut self, links: &mut Links, leaves: &LeafIndex, run: PostedRun<'_>) {
+        let mut paths = Frames(run.stacked).filter_map(|frame| PathStack::split_off(frame.payload()).ok());
+        for (frame, &audience) in Frames(run.plain).zip(run.audiences) {
+            let mut path = paths.next().map(|(_, path)| path).unwrap_or_default();
+            path.pop();
+            self.gather(run.source, frame.header(), frame.payload(), Audience::from_byte(audience), &path);
         }
-        self.writable.fanned_out += self.run.plain.len();
-        self.send_run_to_peers(source);
-        if !self.leaves.is_empty() {
-            self.send_run_to_leaves(source);
+        self.send_here(links, leaves);
+    }
+
+    fn send_here(&mut self, links: &mut Links, leaves: &LeafIndex) {
+        self.send_to_peers(links);
+        if !leaves.is_empty() {
+            self.send_to_leaves(links, leaves);
         }
         self.run.clear();
+        self.logged = [None; 2];
     }
 
-    fn post_run(&mut self, source: LinkId) {
-        let run = &self.run;
-        let envelopes = run.entries.iter().enumerate().map(|(at, entry)| {
-            let mut path = run.paths.get(at).cloned().unwrap_or_default();
-            path.pop();
-            Envelope::Query {
-                source,
-                audience: entry.audience,
-                path,
-                message: &run.plain[entry.plain.clone()],
-            }
-        });
-        self.outboxes.broadcast(envelopes, &mut self.cx.counters);
+    /// Sends some consecutive entries on one link.
+    #[inline]
+    fn send_entries(&mut self, links: &mut Links, to: LinkId, entries: Range<usize>, form: Form) {
+        if entries.is_empty() {
+            return;
+        }
+        let log = || links.log_run(self.source, self.run.bytes(form));
+        let whole = *self.logged[form as usize].get_or_insert_with(log);
+        links.send_logged(to, self.source, whole.part(self.run.place(entries.clone(), form), entries.len()));
     }
 
-    fn send_run_to_peers(&mut self, source: LinkId) {
-        let Node { run, links, peers, cx, writable, words, tallies, ledger, shared, .. } = self;
-        let count = run.entries.len();
-        let all_go = run.entries.iter().all(|entry| entry.audience != Audience::Leaves);
-        let any_last_hop =
-            run.entries.iter().any(|entry| entry.header.ttl == 1 && entry.audience != Audience::Leaves);
-        let most_hops = run.entries.iter().map(|entry| entry.header.hops).max().unwrap_or(0);
-        run.spool(&mut cx.spool);
+    fn send_to_peers(&mut self, links: &mut Links) {
+        let (now, entries) = (links.now(), &self.run.entries);
+        let count = entries.len();
+        self.for_peers.clear();
+        self.for_peers.extend((0..count).filter(|&at| entries[at].audience != Audience::Leaves));
+        let headers = self.for_peers.iter().map(|&at| entries[at].header);
+        let Some(most_hops) = headers.clone().map(|header| header.hops).max() else { return };
+        let any_last_hop = headers.clone().any(|header| header.ttl == 1);
 
-        for &id in peers.iter().filter(|&&id| id != source) {
-            let Some(link) = links.get_mut(id) else { continue };
+        links.for_each_peer(|links, id| {
+            let Some(link) = links.get_mut(id).filter(|_| id != self.source) else { return };
+            let form = if link.bonchi.is_some() { Form::Stacked } else { Form::Plain };
             let by_table = any_last_hop && link.tables.current.is_some();
-            let stacked = link.bonchi.is_some();
-            if all_go
+            let takes_all = self.for_peers.len() == count
                 && !by_table
                 && most_hops < link.hops_limit
-                && link.bonchi.as_mut().is_none_or(|bonchi| bonchi.withholds_none(cx.now, &run.passed))
-            {
-                link.outflow.send_requests(cx, source, run.messages(0..count, stacked));
-                writable.note(link);
-                continue;
+                && link.bonchi.as_mut().is_none_or(|bonchi| bonchi.withholds_none(now, &self.run.passed));
+            if takes_all {
+                return self.send_entries(links, id, 0..count, form);
             }
-
             if by_table {
-                run.need_keywords(words);
+                self.run.need_keywords();
             }
-            if link.bonchi.as_ref().is_some_and(|bonchi| bonchi.has_rules()) {
-                run.need_endings();
+            if link.bonchi.as_ref().is_some_and(|bonchi| !bonchi.rules.is_empty()) {
+                self.run.need_endings();
             }
-            let mut start = 0;
-            for at in 0..=count {
-                let entry = run.entries.get(at).filter(|entry| entry.audience != Audience::Leaves);
-                if entry.is_some_and(|entry| link.takes(entry.header, || &run.keywords[at])) {
-                    let withheld = link
-                        .bonchi
-                        .as_mut()
-                        .is_some_and(|bonchi| bonchi.withholds(cx.now, &run.paths[at], || &run.endings[at]));
-                    if !withheld {
-                        continue;
-                    }
-                    tallies.bonchi_withheld += 1;
-                    let Entry { header, withheld, .. } = &mut run.entries[at];
-                    let first = !std::mem::replace(withheld, true);
-                    ledger.withheld(
-                        id,
-                        first.then(|| shared.routes.also_has(cx.now, header.guid, id)).flatten(),
-                    );
-                }
-                if start < at {
-                    link.outflow.send_requests(cx, source, run.messages(start..at, stacked));
-                }
-                start = at + 1;
-            }
-            writable.note(link);
-        }
+            self.send_those_wanted(links, id, form);
+        });
     }
 
-    fn send_run_to_leaves(&mut self, source: LinkId) {
-        let Node { run, links, leaves, cx, writable, words, .. } = self;
-        run.need_keywords(words);
-        run.keywords.iter().for_each(|keywords| leaves.prefetch(keywords));
-        for (entry, keywords) in
-            run.entries.iter().zip(&run.keywords).filter(|(entry, _)| entry.audience != Audience::Peers)
-        {
+    /// Asks of each query whether this peer should have it.
+    fn send_those_wanted(&mut self, links: &mut Links, to: LinkId, form: Form) {
+        let now = links.now();
+        let mut wanted = 0..0;
+        for next in 0..self.for_peers.len() {
+            let (at, run) = (self.for_peers[next], &self.run);
+            let Some(link) = links.get_mut(to) else { return };
+            if !link.takes(run.entries[at].header, || &run.keywords[at]) {
+                continue;
+            }
+            if link
+                .bonchi
+                .as_mut()
+                .is_some_and(|bonchi| bonchi.withholds(now, &run.paths[at], || &run.endings[at]))
+            {
+                self.count_withheld(links, to, at);
+                continue;
+            }
+            if wanted.end != at {
+                self.send_entries(links, to, wanted, form);
+                wanted = at..at;
+            }
+            wanted.end += 1;
+        }
+        self.send_entries(links, to, wanted, form);
+    }
+
+    fn count_withheld(&mut self, links: &mut Links, from: LinkId, at: usize) {
+        let entry = &mut self.run.entries[at];
+        let is_first = !std::mem::replace(&mut entry.withheld, true);
+        let sole_carrier =
+            is_first.then(|| self.shared.routes.also_has(links.now(), entry.header.guid, from));
+        links.ledger.withheld(from, sole_carrier.flatten());
+        links.journal.tallies.bonchi_withheld += 1;
+    }
+
+    fn send_to_leaves(&mut self, links: &mut Links, leaves: &LeafIndex) {
+        self.run.need_keywords();
+        let keywords = std::mem::take(&mut self.run.keywords);
+        keywords.iter().for_each(|keywords| leaves.prefetch(keywords));
+        for (at, keywords) in keywords.iter().enumerate() {
+            let entry = &self.run.entries[at];
+            if entry.audience == Audience::Peers {
+                continue;
+            }
+            let hops = entry.header.hops;
             leaves.for_each_match(keywords, |id| {
-                if let Some(leaf) =
-                    links.get_mut(id).filter(|leaf| id != source && entry.header.hops < leaf.hops_limit)
-                {
-                    leaf.outflow.send(cx, Class::Request, source, &run.plain[entry.plain.clone()], 1);
-                    writable.note(leaf);
+                if id != self.source && links.open_mut(id).is_some_and(|leaf| hops < leaf.hops_limit) {
+                    self.send_entries(links, id, at..at + 1, Form::Plain);
                 }
             });
         }
-    }
-}
-
-impl Link {
-    /// Whether this peer wants a query that leaves with this header. Its table counts only on the
-    /// last hop, since it says nothing of the ultrapeers beyond.
-    #[inline]
-    pub fn takes<'a>(&self, header: Header, keywords: impl FnOnce() -> &'a Keywords) -> bool {
-        let by_table = self.tables.current.as_ref().filter(|_| header.ttl == 1);
-        header.hops < self.hops_limit && by_table.is_none_or(|table| keywords().match_table(table))
+        self.run.keywords = keywords;
     }
 }

@@ -2,10 +2,12 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use super::{Config, ORIGIN_TTL, Opening, Shared};
+use super::config::{Config, ORIGIN_TTL};
+use super::link::Opening;
+use super::shared::Shared;
 use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
-use crate::overlay::{Neighbour, Role, is_host, may_dial};
+use crate::overlay::{Neighbour, Refusal, Role, Roster, is_host, may_dial};
 use crate::wire::USER_AGENT;
 use crate::wire::handshake::{Block, BlockWriter};
 
@@ -83,8 +85,21 @@ impl Terms<'_> {
         self.theirs.lists("Content-Encoding", "deflate")
     }
 
+    /// Whether the neighbour may join the roster, and which link must then make way.
+    pub fn judge(
+        &self,
+        neighbour: &Neighbour,
+        roster: &Roster,
+        our_token: u64,
+    ) -> Result<Option<LinkId>, Refusal> {
+        if !self.is_intelligible() {
+            return Err(Refusal::Unintelligible);
+        }
+        roster.admits(neighbour, self.config.limits(), our_token)
+    }
+
     /// False for G2, and for an encoding that we did not offer.
-    pub fn is_intelligible(&self) -> bool {
+    fn is_intelligible(&self) -> bool {
         let gnutella =
             |header| !self.has(header) || self.theirs.lists(header, "application/x-gnutella-packets");
         let encoding = !self.has("Content-Encoding") || (self.they_deflate() && self.config.compress);
@@ -137,6 +152,7 @@ impl Terms<'_> {
             table: None,
             capacity: None,
             proxied: None,
+            our_proxy: None,
         }
     }
 }

@@ -1,20 +1,22 @@
-//! One connection, and the slots that hold a worker's connections.
+//! One connection, with what each part of the node keeps for it.
+
+mod bonchi;
+mod handshake;
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
-use super::bonchi::BonchiLink;
-use super::handshake::Handshake;
-use super::input::Inflow;
-use super::tables::LinkTables;
-use super::vendor::VendorLink;
+pub(super) use self::bonchi::BonchiLink;
+pub(super) use self::handshake::{Handshake, Stage};
+use super::snapshot::LinkSnapshot;
 use crate::base::bucket::Bucket;
 use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
-use crate::flow::Outflow;
+use crate::flow::{Egress, FlowStatus, Ingress, Traffic};
 use crate::overlay::{Dial, Role};
-
-/// The most connections on one worker.
-pub const MAX_LINKS: usize = u16::MAX as usize;
+use crate::route::{Column, Keywords, Pressure};
+use crate::wire::qrp::{Receiver, Table};
+use crate::wire::{Header, ServentId};
 
 /// A new connection.
 #[derive(Clone, Copy, Debug)]
@@ -35,17 +37,67 @@ pub(super) enum Phase {
     },
 }
 
+/// Its part in query routing.
+#[derive(Debug, Default)]
+pub(super) struct LinkTables {
+    /// Its table as of its last complete patch.
+    pub current: Option<Arc<Table>>,
+    /// `None` if we have no use for its table.
+    pub receiver: Option<Receiver>,
+    /// A leaf's place in the index.
+    pub column: Option<Column>,
+    pub takes_ours: bool,
+}
+
+/// What it has told us by vendor messages.
+#[derive(Debug, Default)]
+pub(super) struct VendorLink {
+    pub takes_status_requests: bool,
+    pub takes_status_responses: bool,
+    /// The leaf's servent id, once we are its push proxy.
+    pub proxied: Option<ServentId>,
+    pub asked_to_proxy: bool,
+}
+
+/// What it may make us do only so often.
+#[derive(Debug, Default)]
+pub(super) struct Rations {
+    /// Pings that go beyond us, and pongs that we learn from.
+    pub pings: Bucket,
+    pub pongs: Bucket,
+    /// Calls for pushes, and calls back.
+    pub pushes: Bucket,
+    pub connect_backs: Bucket,
+    /// Vendor messages that cost an answer.
+    pub answers: Bucket,
+    pub table_slots: Bucket,
+}
+
+/// What has come in on it.
+#[derive(Debug, Default)]
+pub(super) struct Counts {
+    pub received: Traffic,
+    pub dropped: u64,
+    pub queries: u64,
+    pub duplicates: u64,
+}
+
 #[derive(Debug)]
 pub(super) struct Link {
     pub id: LinkId,
     pub phase: Phase,
     pub role: Role,
-    /// It is in the list of links that have something to write.
+    /// It is on the agenda: among the links to write now, and among those that wait for a batch.
     pub listed: bool,
+    pub timed: bool,
     /// It takes only queries with fewer hops than this.
     pub hops_limit: u8,
-    pub outflow: Outflow,
-    pub inflow: Inflow,
+    pub egress: Egress,
+    pub ingress: Ingress,
+    /// How hard it is using the route table.
+    pub pressure: Pressure,
+    pub counts: Counts,
+    pub rations: Rations,
     pub tables: LinkTables,
     pub bonchi: Option<Box<BonchiLink>>,
     pub vendor: VendorLink,
@@ -62,10 +114,6 @@ pub(super) struct Link {
     /// When we last pinged it for hosts, and when to see that it is alive.
     pub asked_for_hosts: Option<Tick>,
     pub kept_alive: Tick,
-    /// Its broadcast pings, the hosts that it has told us of, and the calls that it has asked for.
-    pub pings: Bucket,
-    pub pongs: Bucket,
-    pub calls: Bucket,
 }
 
 impl Link {
@@ -74,17 +122,21 @@ impl Link {
         now: Tick,
         opening: Opening,
         advertised: SocketAddr,
-        outflow: Outflow,
-        phase: Phase,
+        egress: Egress,
+        stage: Stage,
     ) -> Link {
         Link {
             id,
-            phase,
+            phase: Phase::Handshake(Box::new(Handshake::new(stage))),
             role: Role::Plain,
             listed: false,
+            timed: false,
             hops_limit: u8::MAX,
-            outflow,
-            inflow: Inflow::new(now),
+            egress,
+            ingress: Ingress::default(),
+            pressure: Pressure::default(),
+            counts: Counts::default(),
+            rations: Rations::default(),
             tables: LinkTables::default(),
             bonchi: None,
             vendor: VendorLink::default(),
@@ -97,9 +149,6 @@ impl Link {
             walks: false,
             asked_for_hosts: None,
             kept_alive: now,
-            pings: Bucket::default(),
-            pongs: Bucket::default(),
-            calls: Bucket::default(),
         }
     }
 
@@ -107,64 +156,43 @@ impl Link {
     pub fn is_open(&self) -> bool {
         matches!(self.phase, Phase::Open)
     }
-}
 
-#[derive(Debug, Default)]
-pub(super) struct Links {
-    slots: Vec<Option<Box<Link>>>,
-    free: Vec<u16>,
-    generation: u32,
-}
-
-impl Links {
-    pub fn len(&self) -> usize {
-        self.slots.len() - self.free.len()
+    /// Whether it has said its last.
+    pub fn is_finished(&self) -> bool {
+        matches!(self.phase, Phase::Closing { .. }) && self.egress.is_empty()
     }
 
-    /// `None` if all slots are taken.
-    pub fn insert(&mut self, worker: usize, link: impl FnOnce(LinkId) -> Link) -> Option<LinkId> {
-        if self.free.is_empty() && self.slots.len() < MAX_LINKS {
-            self.free.push(self.slots.len() as u16);
-            self.slots.push(None);
+    /// Whether this peer wants a query that leaves with this header. Its table counts only on the
+    /// last hop, since it says nothing of the ultrapeers beyond.
+    #[inline]
+    pub fn takes<'a>(&self, header: Header, keywords: impl FnOnce() -> &'a Keywords) -> bool {
+        let by_table = self.tables.current.as_ref().filter(|_| header.ttl == 1);
+        header.hops < self.hops_limit && by_table.is_none_or(|table| keywords().match_table(table))
+    }
+
+    pub fn flow(&self, now: Tick) -> FlowStatus {
+        self.ingress.status(self.egress.status(now))
+    }
+
+    pub fn snapshot(&self, now: Tick) -> LinkSnapshot {
+        LinkSnapshot {
+            id: self.id,
+            addr: self.opening.peer,
+            listens: self.listens,
+            advertised: self.advertised,
+            agent: self.agent.clone(),
+            role: self.role,
+            inbound: self.opening.dial.is_none(),
+            age: now - self.since,
+            compressed: self.ingress.decoder().is_deflated(),
+            bonchi_rules: self.bonchi.as_ref().map(|bonchi| bonchi.rules.len()),
+            walks: self.walks,
+            table_slots: self.tables.current.as_ref().map(|table| table.slot_count()),
+            received: self.counts.received,
+            dropped: self.counts.dropped,
+            queries: self.counts.queries,
+            duplicates: self.counts.duplicates,
+            flow: self.flow(now),
         }
-        self.generation = self.generation.wrapping_add(1);
-        let id = LinkId::new(worker as u16, self.free.pop()?, self.generation);
-        self.slots[id.slot()] = Some(Box::new(link(id)));
-        Some(id)
-    }
-
-    pub fn remove(&mut self, id: LinkId) -> Option<Box<Link>> {
-        let link = self.slots.get_mut(id.slot())?.take_if(|link| link.id == id)?;
-        self.free.push(id.slot() as u16);
-        Some(link)
-    }
-
-    #[inline]
-    pub fn get(&self, id: LinkId) -> Option<&Link> {
-        self.slots.get(id.slot())?.as_deref().filter(|link| link.id == id)
-    }
-
-    #[inline]
-    pub fn get_mut(&mut self, id: LinkId) -> Option<&mut Link> {
-        self.slots.get_mut(id.slot())?.as_deref_mut().filter(|link| link.id == id)
-    }
-
-    /// The link, if it can carry messages.
-    #[inline]
-    pub fn open_mut(&mut self, id: LinkId) -> Option<&mut Link> {
-        self.get_mut(id).filter(|link| link.is_open())
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = &Link> {
-        self.slots.iter().flatten().map(|link| &**link)
-    }
-
-    /// For walking over the links while some may be removed.
-    pub fn slot_count(&self) -> usize {
-        self.slots.len()
-    }
-
-    pub fn id_at(&self, slot: usize) -> Option<LinkId> {
-        self.slots[slot].as_ref().map(|link| link.id)
     }
 }

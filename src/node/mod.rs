@@ -2,186 +2,266 @@
 //!
 //! The `handle_*` methods take input and the `poll_*` methods say what to do next. `net` drives a
 //! node with sockets, and the simulator and the tests drive the same node without.
+//!
+//! A [`Node`] only dispatches. Each of its parts owns its state, and is handed what else it may touch.
 
-mod batch;
+mod answers;
 mod bonchi;
-mod closing;
 mod config;
+mod dispatch;
+mod envelope;
 mod fan_out;
-mod handshake;
+mod handshakes;
 mod headers;
-mod input;
+mod journal;
 mod link;
+mod links;
+mod mail;
 mod neighbours;
-mod output;
+mod own_searches;
 mod pings;
+mod pushes;
 mod queries;
-mod repair;
 mod replies;
+mod run;
 mod searches;
 mod shared;
 mod snapshot;
 mod tables;
 mod timers;
 mod vendor;
-mod walk;
+mod walks;
 
-use std::collections::VecDeque;
-use std::fmt;
-use std::net::SocketAddr;
+use std::fmt::Display;
 use std::sync::Arc;
+use std::time::Duration;
 
-use fastrand::Rng;
+use bytes::BytesMut;
 
-pub use self::batch::{BATCH_CAPACITY, Lane};
+pub use self::answers::SPEED_KBPS;
 pub use self::config::{Config, Mode, ORIGIN_TTL, Repair};
-pub use self::handshake::{HANDSHAKE_TIMEOUT, MAX_HANDSHAKES};
-pub use self::link::{MAX_LINKS, Opening};
-pub use self::queries::SPEED_KBPS;
+pub use self::envelope::Lane;
+pub use self::handshakes::{HANDSHAKE_TIMEOUT, MAX_HANDSHAKES};
+pub use self::journal::{Event, Tallies};
+pub use self::link::Opening;
+pub use self::links::MAX_LINKS;
+pub use self::mail::BATCH_CAPACITY;
 pub use self::searches::Style;
 pub use self::shared::{Overlay, Setup, Shared};
-pub use self::snapshot::{LinkSnapshot, NodeSnapshot, SharedSnapshot, Tallies};
-use crate::base::bucket::{Allowance, Bucket};
+pub use self::snapshot::{LinkSnapshot, NodeSnapshot, SharedSnapshot};
 use crate::base::link_id::LinkId;
-use crate::catalog::Catalog;
-use crate::flow::{self, DropReason};
-use crate::overlay::dcma::{DcmaLink, Ledger};
-use crate::overlay::{Blocklist, Dial};
-use crate::route::bonchi::Resets;
-use crate::route::walk::Walks;
-use crate::route::{LeafIndex, Pressure};
-use crate::wire::handshake::Protocol;
-use crate::wire::{Guid, Push};
-
-/// Log lines that peers can cause, for each worker.
-const LOG_LINES: Allowance = Allowance { per_second: 5.0, burst: 100.0 };
-
-/// What a node needs done.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Event {
-    /// Close this link's socket. The node has forgotten it.
-    Close(LinkId),
-    /// This link is HTTP or a GIV, and `head` has been read from it. The node has forgotten it.
-    HandOff { link: LinkId, protocol: Protocol, peer: SocketAddr, head: Vec<u8> },
-    /// Connect and [`Node::open`] a link on any worker, or call [`Overlay::end_dial`].
-    Dial(Dial),
-    /// This neighbour answers no pings, so keep the kernel's buffer for it small.
-    Deaf(LinkId),
-    /// A whole hit for one of our own searches, and the address of the link that it came by.
-    Hit { message: Vec<u8>, via: SocketAddr },
-    /// Someone wants us to call them and serve a file. The address may be dialled.
-    Push(Push),
-}
+use crate::base::tick::Tick;
+use crate::flow::{Counters, Parts, Work};
+use crate::wire::{ByeCode, Guid, Push};
 
 pub struct Node {
     shared: Arc<Shared>,
-    worker: usize,
-    rng: Rng,
-    /// The time, the counters, and what sending needs.
-    cx: flow::Context,
-    tallies: Tallies,
-    events: VecDeque<Event>,
-
-    links: link::Links,
-    /// Open links to ultrapeers and plain neighbours.
-    peers: Vec<LinkId>,
-    /// Links that are still in their handshake, oldest first.
-    handshakes: VecDeque<LinkId>,
-    leaves: LeafIndex,
-    writable: output::Writable,
-    outboxes: batch::Outboxes,
-
-    run: fan_out::Run,
-    searches: searches::Searches,
-    walks: Walks,
-    resets: Resets,
-    tables: tables::Tables,
-    ledger: Ledger,
+    links: links::Links,
+    mail: mail::Mail,
     timers: timers::Timers,
-    /// Of our own requests on the route table.
-    pressure: Pressure,
-    log_lines: Bucket,
-
-    // This worker's handles on what is replaced as a whole.
-    catalog: Arc<Catalog>,
-    catalog_version: u64,
-    blocklist: Arc<Blocklist>,
-
-    // Buffers that are reused so that no message allocates.
-    message: Vec<u8>,
-    single: Vec<u8>,
-    words: String,
-    dcma_links: Vec<DcmaLink>,
+    handshakes: handshakes::Handshakes,
+    neighbours: neighbours::Neighbours,
+    fan_out: fan_out::FanOut,
+    answers: answers::Answers,
+    searches: searches::Searches,
+    pings: pings::Pings,
+    tables: tables::Tables,
+    bonchi: bonchi::Bonchi,
 }
 
 impl Node {
     pub fn new(shared: Arc<Shared>, worker: usize) -> Node {
-        let mut overlay = shared.overlay.lock();
-        let (rng, blocklist) = (overlay.rng.fork(), overlay.reach.blocklist.clone());
-        drop(overlay);
-        let catalog = shared.content.lock().catalog.clone();
         Node {
-            worker,
-            rng,
-            cx: flow::Context::new(&shared.budget),
-            tallies: Tallies::default(),
-            events: VecDeque::new(),
-            links: link::Links::default(),
-            peers: Vec::new(),
-            handshakes: VecDeque::new(),
-            leaves: LeafIndex::default(),
-            writable: output::Writable::default(),
-            outboxes: batch::Outboxes::new(worker, shared.setup.workers),
-            run: fan_out::Run::default(),
-            searches: searches::Searches::default(),
-            walks: Walks::default(),
-            resets: Resets::default(),
-            tables: tables::Tables::default(),
-            ledger: Ledger::default(),
+            links: links::Links::new(&shared, worker),
+            mail: mail::Mail::new(&shared, worker),
             timers: timers::Timers::default(),
-            pressure: Pressure::default(),
-            log_lines: Bucket::default(),
-            catalog,
-            blocklist,
-            catalog_version: 0,
-            message: Vec::new(),
-            single: Vec::new(),
-            words: String::new(),
-            dcma_links: Vec::new(),
+            handshakes: handshakes::Handshakes::new(&shared),
+            neighbours: neighbours::Neighbours::new(&shared),
+            fan_out: fan_out::FanOut::new(&shared),
+            answers: answers::Answers::new(&shared),
+            searches: searches::Searches::new(&shared),
+            pings: pings::Pings::new(&shared),
+            tables: tables::Tables::new(&shared),
+            bonchi: bonchi::Bonchi::new(&shared),
             shared,
         }
+    }
+
+    /// Takes one piece of input at `now`, and all that follows from it.
+    #[inline]
+    fn step<R>(&mut self, now: Tick, input: impl FnOnce(&mut Node) -> R) -> R {
+        self.links.set_time(now);
+        let result = input(self);
+        self.settle();
+        result
+    }
+
+    /// Starts a link. `None` means that it is not wanted, and its socket should be closed.
+    pub fn open(&mut self, now: Tick, opening: Opening) -> Option<LinkId> {
+        self.step(now, |node| node.handshakes.open(&mut node.links, opening))
+    }
+
+    /// Gives a link a turn, with new bytes that may be cut anywhere.
+    pub fn handle_bytes(&mut self, now: Tick, link: LinkId, mut bytes: &[u8]) {
+        self.step(now, |node| {
+            node.links.journal.tallies.wire_bytes_received += bytes.len() as u64;
+            if let Some(opened) = node.handshakes.on_bytes(&mut node.links, link, &mut bytes) {
+                node.on_opened(link, opened);
+            }
+            node.read(link, bytes);
+        });
+    }
+
+    /// Whether the link's last turn left input over. If so, call [`Node::handle_bytes`] with no
+    /// bytes instead of reading more.
+    pub fn has_backlog(&self, link: LinkId) -> bool {
+        self.links.get(link).is_some_and(|link| link.is_open() && link.ingress.decoder().has_backlog())
+    }
+
+    /// False while the link must wait for another worker to catch up with what it has sent.
+    pub fn may_read(&self, link: LinkId) -> bool {
+        self.links.get(link).is_none_or(|link| !link.ingress.has_crowded()) || !self.mail.is_backed_up()
+    }
+
+    /// Tells the node after a link's turn whether it had more to give.
+    pub fn handle_read_end(&mut self, now: Tick, link: LinkId, more: bool) {
+        if let Some(link) = self.links.open_mut(link) {
+            link.ingress.on_read_end(now, more);
+        }
+    }
+
+    /// The socket has closed or failed.
+    pub fn handle_closed(&mut self, now: Tick, link: LinkId, why: impl Display) {
+        self.step(now, |node| node.links.on_closed(link, why));
+    }
+
+    /// Takes one turn's worth of a batch from another worker, and returns the rest.
+    #[must_use]
+    pub fn handle_batch<'a>(&mut self, now: Tick, batch: &'a [u8]) -> &'a [u8] {
+        self.step(now, |node| {
+            let mut envelopes = envelope::Envelopes(batch);
+            let mut caused = Work::default();
+            while caused < Work::SHARE
+                && let Some(envelope) = envelopes.next()
+            {
+                node.open_envelope(envelope);
+                caused += node.links.take_work();
+            }
+            envelopes.0
+        })
+    }
+
+    /// When [`Node::handle_tick`] or [`Node::poll_writable`] next has work.
+    pub fn next_deadline(&self) -> Tick {
+        self.timers.next().min(self.links.next_batch())
+    }
+
+    pub fn handle_tick(&mut self, now: Tick) {
+        self.step(now, |node| {
+            if let Some(beat) = node.timers.poll(now) {
+                node.on_beat(beat);
+            }
+        });
+    }
+
+    /// Tells the node how long the driver's last turn took, and for how long it has not been idle.
+    pub fn handle_turn_end(&mut self, took: Duration, busy_for: Duration) {
+        self.links.on_turn_end(took, busy_for);
+    }
+
+    /// The next link that has been given something to write. If the socket does not take it all,
+    /// coming back is up to the driver.
+    pub fn poll_writable(&mut self) -> Option<LinkId> {
+        self.links.poll_writable()
+    }
+
+    /// The bytes of messages that have been relayed since [`Node::poll_writable`], each counted once.
+    pub fn unwritten(&self) -> usize {
+        self.links.unwritten()
+    }
+
+    /// What to write next.
+    pub fn output(&self, link: LinkId) -> Parts<'_> {
+        self.links.get(link).map_or_else(Parts::default, |link| link.egress.output())
+    }
+
+    /// The first `len` bytes of the output are written. That may bring more output.
+    pub fn handle_written(&mut self, now: Tick, link: LinkId, len: usize) {
+        self.links.set_time(now);
+        self.links.on_written(link, len);
+    }
+
+    /// Whether the link has said its last, so that its sending side can be shut down.
+    pub fn is_finished(&self, link: LinkId) -> bool {
+        self.links.get(link).is_some_and(link::Link::is_finished)
+    }
+
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.links.journal.poll_event()
+    }
+
+    /// The batch for another worker. To hand it over, swap it for an empty buffer.
+    pub fn outbox(&mut self, worker: usize, lane: Lane) -> &mut BytesMut {
+        self.mail.outbox(worker, lane)
+    }
+
+    pub fn largest_outbox(&self) -> usize {
+        self.mail.largest_outbox()
+    }
+
+    /// Starts a search of our own, on the first worker. Its hits come as [`Event::Hit`].
+    pub fn search(&mut self, now: Tick, guid: Guid, payload: &[u8], style: Style) {
+        self.step(now, |node| node.on_own_search(guid, payload, style));
+    }
+
+    /// Says how many results a search of our own has kept, or
+    /// [`STOP_QUERY`](crate::wire::vendor::STOP_QUERY). Call it on every worker.
+    pub fn guide(&mut self, now: Tick, guid: Guid, kept: u16) {
+        self.step(now, |node| node.searches.guide_own(&mut node.links, guid, kept));
+    }
+
+    /// Sends a push of our own, to a servent that we are the proxy of or have had a hit from.
+    pub fn push(&mut self, now: Tick, push: Push) {
+        self.step(now, |node| pushes::send_own(&node.shared, &mut node.links, &mut node.mail, push));
+    }
+
+    /// Closes the handshakes that have had a fair chance, because descriptors have run out.
+    pub fn free_descriptors(&mut self, now: Tick) {
+        self.step(now, |node| node.handshakes.free_descriptors(&mut node.links));
+    }
+
+    /// Says Bye on every link. They are gone once [`Node::link_count`] is 0.
+    pub fn shut_down(&mut self, now: Tick) {
+        self.step(now, |node| {
+            node.timers.stop();
+            node.handshakes.close_all(&mut node.links);
+            node.links.for_each(|links, id| links.say_bye(id, ByeCode::SHUTDOWN, "Shutting down"));
+        });
+    }
+
+    /// Connections in any phase.
+    pub fn link_count(&self) -> usize {
+        self.links.len()
     }
 
     pub fn shared(&self) -> &Arc<Shared> {
         &self.shared
     }
 
-    pub fn poll_event(&mut self) -> Option<Event> {
-        self.events.pop_front()
+    pub fn counters(&self) -> &Counters {
+        self.links.counters()
     }
 
-    fn new_guid(&mut self) -> Guid {
-        Guid::from_random(self.rng.u128(..))
+    pub fn tallies(&self) -> &Tallies {
+        &self.links.journal.tallies
     }
 
-    #[inline]
-    fn count_drop(&mut self, reason: DropReason) {
-        self.cx.counters.count_dropped(reason, 1);
-    }
-
-    /// Logs what a peer caused, unless peers have caused too much of late.
-    fn log(&mut self, line: fmt::Arguments<'_>) {
-        if log::log_enabled!(log::Level::Info) && self.log_lines.try_spend(self.cx.now, LOG_LINES, 1.0) {
-            log::info!("{line}");
+    pub fn snapshot(&self, now: Tick) -> NodeSnapshot {
+        NodeSnapshot {
+            counters: self.counters().clone(),
+            tallies: *self.tallies(),
+            handshakes: self.handshakes.len(),
+            links: self.links.iter().filter(|link| link.is_open()).map(|link| link.snapshot(now)).collect(),
         }
-    }
-}
-
-/// How handling one message ended. An error is counted, and costs nothing more.
-type Handled = Result<(), DropReason>;
-
-impl From<crate::wire::Malformed> for DropReason {
-    fn from(_: crate::wire::Malformed) -> DropReason {
-        DropReason::Malformed
     }
 }

@@ -1,17 +1,23 @@
 //! Pings and pongs: acknowledging, finding hosts, and helping others to find them.
 
-use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
 
-use super::batch::Envelope;
-use super::{Handled, Node, ORIGIN_TTL, Opening};
+use super::config::ORIGIN_TTL;
+use super::envelope::Envelope;
+use super::link::Link;
+use super::links::{Handled, Links};
+use super::mail::Mail;
+use super::replies;
+use super::shared::Shared;
 use crate::base::bucket::Allowance;
 use crate::base::link_id::LinkId;
-use crate::flow::{Class, DropReason};
-use crate::overlay::{Role, may_dial};
-use crate::route::{Arrival, CachedPong, Request};
+use crate::catalog::Catalog;
+use crate::flow::DropReason;
+use crate::overlay::{Blocklist, Role, may_dial};
+use crate::route::{Arrival, CachedPong, Pressure, Request};
 use crate::wire::{Frame, Header, Kind, Pong};
 
 /// Pings that go beyond us, and pongs that we learn from, on one link.
@@ -24,63 +30,74 @@ const CRAWLED_ANSWERS: usize = 128;
 const ASK_WHEN_SHORT: Duration = Duration::from_secs(5);
 const ASK_USUALLY: Duration = Duration::from_secs(30);
 
-impl Node {
-    pub(super) fn on_ping(&mut self, from: LinkId, frame: Frame<'_>) -> Handled {
-        let (now, header) = (self.cx.now, frame.header());
-        let link = self.links.get_mut(from).ok_or(DropReason::LinkGone)?;
-        let own =
-            Pong { addr: link.advertised, files: self.catalog.files(), kibibytes: self.catalog.kibibytes() };
-        let own = if self.shared.config.is_ultrapeer() { own.marked_ultrapeer() } else { own };
+#[derive(Debug)]
+pub(super) struct Pings {
+    shared: Arc<Shared>,
+    /// Of our own pings on the route table.
+    pressure: Pressure,
+}
+
+impl Pings {
+    pub fn new(shared: &Arc<Shared>) -> Pings {
+        Pings { shared: shared.clone(), pressure: Pressure::default() }
+    }
+
+    pub fn on_ping(
+        &self,
+        links: &mut Links,
+        mail: &mut Mail,
+        catalog: &Catalog,
+        from: LinkId,
+        frame: Frame<'_>,
+    ) -> Handled {
+        let (shared, now, header) = (&self.shared, links.now(), frame.header());
+        let link = links.get_mut(from).ok_or(DropReason::LinkGone)?;
+        let own = Pong { addr: link.advertised, files: catalog.files(), kibibytes: catalog.kibibytes() };
+        let own = if shared.config.is_ultrapeer() { own.marked_ultrapeer() } else { own };
         let answer = Header::new(header.guid, Kind::PONG, header.hops.saturating_add(1));
         if header.ttl <= 1 {
-            let write = |out: &mut Vec<u8>| answer.write_with(out, |out| own.write(out));
-            self.compose(write, |node, pong| {
-                node.with_outflow(from, |outflow, cx| outflow.send_at_once(cx, pong))
-            });
+            links.acknowledge(from, answer, |out| own.write(out));
             return Ok(());
         }
 
         // A copy of a ping that we have seen costs nothing, so it does not count against the link.
-        if self.shared.routes.source(now, header.guid, Kind::PING).is_some() {
+        if shared.routes.source(now, header.guid, Kind::PING).is_some() {
             return Err(DropReason::Duplicate);
-        } else if !link.pings.try_spend(now, PINGS, 1.0) {
+        } else if !link.rations.pings.try_spend(now, PINGS, 1.0) {
             return Err(DropReason::RateLimited);
         }
         let request = Request { guid: header.guid, kind: Kind::PING, from, spent: false };
-        if self.shared.routes.arrive(now, request, &mut link.inflow.pressure) != Arrival::First {
+        if shared.routes.arrive(now, request, &mut link.pressure) != Arrival::First {
             return Err(DropReason::Duplicate);
         }
-        let (role, ping) = (link.role, self.trimmed(header)?);
-        self.send(from, Class::Reply, LinkId::LOCAL, answer, |out| own.write(out));
-        self.answer_for_others(from, ping, answer);
-        if ping.ttl > 1 && role != Role::Leaf && self.shared.config.is_ultrapeer() {
-            let write = |out: &mut Vec<u8>| ping.relayed().write(out, frame.payload());
-            self.compose(write, |node, message| node.post_to_all(Envelope::Ping { source: from, message }));
+        let (role, ping) = (link.role, shared.config.trimmed(header)?);
+        links.send_reply(from, LinkId::LOCAL, answer, |out| own.write(out));
+        self.answer_for_others(links, from, ping, answer);
+        if ping.ttl > 1 && role != Role::Leaf && shared.config.is_ultrapeer() {
+            let post = |_: &mut Links, ping: &[u8]| {
+                mail.post_to_all(&Envelope::Ping { source: from, ping: Frame::whole(ping) })
+            };
+            links.compose(ping.relayed(), |out| out.extend_from_slice(frame.payload()), post);
         }
         Ok(())
     }
 
     /// Answers for the hosts that will not see this ping: from the roster for a crawler, and
     /// otherwise from the cache.
-    fn answer_for_others(&mut self, to: LinkId, ping: Header, answer: Header) {
-        let Some(link) = self.links.get(to) else { return };
+    fn answer_for_others(&self, links: &mut Links, to: LinkId, ping: Header, answer: Header) {
+        let Some(link) = links.get(to) else { return };
         let overlay = self.shared.overlay.lock();
         let tellable = |&(pong, _): &(Pong, u8)| {
             may_dial(pong.addr.ip(), link.opening.peer.ip()) && Some(pong.addr) != link.listens
         };
         let pongs: ArrayVec<_, CRAWLED_ANSWERS> = if is_crawler_ping(ping) {
             let addrs = overlay.roster.all().filter_map(|neighbour| neighbour.listens);
-            addrs
-                .map(|addr| (Pong { addr, files: 0, kibibytes: 0 }, 1))
-                .filter(tellable)
-                .take(CRAWLED_ANSWERS)
-                .collect()
+            let pongs = addrs.map(|addr| (Pong { addr, files: 0, kibibytes: 0 }, 1));
+            pongs.filter(tellable).take(CRAWLED_ANSWERS).collect()
         } else {
             let relies_on_cache = link.caches_pongs || link.role == Role::Leaf;
-            let cached = overlay
-                .pongs
-                .answers(self.cx.now, to, ping.ttl)
-                .filter(|cached| relies_on_cache || cached.from_cacher);
+            let cached = overlay.pongs.answers(links.now(), to, ping.ttl);
+            let cached = cached.filter(|cached| relies_on_cache || cached.from_cacher);
             cached
                 .map(|cached| (cached.pong, cached.hops + 1))
                 .filter(tellable)
@@ -89,91 +106,71 @@ impl Node {
         };
         drop(overlay);
         for (pong, hops) in pongs {
-            self.send(to, Class::Reply, LinkId::LOCAL, Header { hops, ..answer }, |out| pong.write(out));
+            links.send_reply(to, LinkId::LOCAL, Header { hops, ..answer }, |out| pong.write(out));
         }
     }
 
     /// The classic broadcast, for this worker's peers that keep no cache.
-    pub(super) fn deliver_ping(&mut self, source: LinkId, ping: Frame<'_>) {
+    pub fn deliver(&self, links: &mut Links, source: LinkId, ping: Frame<'_>) {
+        // The roster has answered a crawler for every neighbour whose address we know.
         let crawled = (ping.header().ttl, ping.header().hops) == (1, 1);
-        self.for_each_peer(|node, id| {
-            // The roster has answered a crawler for every neighbour whose address we know.
-            if id != source
-                && node
-                    .links
-                    .get(id)
-                    .is_some_and(|link| !(link.caches_pongs || (crawled && link.listens.is_some())))
-            {
-                node.send(id, Class::Request, source, ping.header(), |out| {
-                    out.extend_from_slice(ping.payload())
-                });
+        let is_answered_for = |link: &Link| link.caches_pongs || (crawled && link.listens.is_some());
+        links.for_each_peer(|links, id| {
+            if id != source && !links.get(id).is_some_and(is_answered_for) {
+                links.send_request(id, source, ping.header(), |out| out.extend_from_slice(ping.payload()));
             }
         });
     }
 
-    pub(super) fn on_pong(&mut self, from: LinkId, frame: Frame<'_>) -> Handled {
-        let (now, header) = (self.cx.now, frame.header());
-        let link = self.links.get_mut(from).ok_or(DropReason::LinkGone)?;
-        if link.outflow.on_pong(&mut self.cx, header.guid) {
-            self.writable.note(link);
+    pub fn on_pong(
+        &self,
+        links: &mut Links,
+        mail: &mut Mail,
+        blocklist: &Blocklist,
+        from: LinkId,
+        frame: Frame<'_>,
+    ) -> Handled {
+        let (now, header) = (links.now(), frame.header());
+        if links.on_probe_answer(from, header.guid) {
             return Ok(());
         }
+        let link = links.get_mut(from).ok_or(DropReason::LinkGone)?;
         let pong = Pong::parse(frame.payload())?;
-        if self.blocklist.contains(pong.addr.ip()) {
+        if blocklist.contains(pong.addr.ip()) {
             return Err(DropReason::Blocked);
         }
         // A leaf's own address is no ultrapeer to dial.
-        let noted = (link.role != Role::Leaf || header.hops > 0) && link.pongs.try_spend(now, PONGS, 1.0);
-        let (opening, from_cacher) = (link.opening, link.caches_pongs);
+        let noted =
+            (link.role != Role::Leaf || header.hops > 0) && link.rations.pongs.try_spend(now, PONGS, 1.0);
         if noted {
-            self.learn_host(pong.addr, opening);
+            self.shared.learn_host(pong.addr, link.opening);
         }
-        let to = self.way_back(from, header, Kind::PING)?;
-        if noted && pong.addr.port() != 0 && may_dial(pong.addr.ip(), opening.peer.ip()) {
-            self.shared.overlay.lock().pongs.insert(CachedPong {
-                pong,
-                hops: header.hops,
-                from,
-                from_cacher,
-                at: now,
-            });
+        let to = replies::way_back(&self.shared, now, from, header.guid, Kind::PING)?;
+        if noted && pong.addr.port() != 0 && may_dial(pong.addr.ip(), link.opening.peer.ip()) {
+            let cached =
+                CachedPong { pong, hops: header.hops, from, from_cacher: link.caches_pongs, at: now };
+            self.shared.overlay.lock().pongs.insert(cached);
         }
         if to != LinkId::LOCAL {
-            self.route_reply(to, from, frame.bytes());
+            replies::route(mail, to, from, frame);
         }
         Ok(())
     }
 
-    /// Remembers an ultrapeer that the far end of `told_by` has named, if it may be dialled.
-    pub(super) fn learn_host(&self, addr: SocketAddr, told_by: Opening) {
-        if addr != self.shared.advertised_addr(told_by.local) && !self.shared.setup.listening.contains(&addr)
-        {
-            let mut overlay = self.shared.overlay.lock();
-            if overlay.reach.allows_learnt(addr, told_by.peer.ip()) {
-                overlay.dialler.hosts.learn(addr, Some(told_by.peer.ip()));
-            }
-        }
-    }
-
     /// Pings a peer for hosts, if it is time to. One that does not cache would flood the ping, and
-    /// is asked only when we are short of hosts.
-    pub(super) fn ask_for_hosts(&mut self, id: LinkId) {
-        let (now, config) = (self.cx.now, &self.shared.config);
-        let short = self.timers.short_of_hosts && config.degree > 0;
-        let Some(link) = self.links.open_mut(id).filter(|link| link.role != Role::Leaf) else { return };
+    /// is asked only when we are `short` of hosts.
+    pub fn ask_for_hosts(&mut self, links: &mut Links, id: LinkId, short: bool) {
+        let now = links.now();
+        let Some(link) = links.open_mut(id).filter(|link| link.role != Role::Leaf) else { return };
         let period = if short { ASK_WHEN_SHORT } else { ASK_USUALLY };
         if !(short || link.caches_pongs) || link.asked_for_hosts.is_some_and(|at| now - at < period) {
             return;
         }
         link.asked_for_hosts = Some(now);
-        let ttl = config.max_ttl.clamp(3, ORIGIN_TTL);
-        let guid = self.new_guid();
-        self.shared.routes.arrive(
-            now,
-            Request { guid, kind: Kind::PING, from: LinkId::LOCAL, spent: false },
-            &mut self.pressure,
-        );
-        self.send(id, Class::Request, LinkId::LOCAL, Header::new(guid, Kind::PING, ttl), |_| {});
+        let ping = Header::new(links.new_guid(), Kind::PING, self.shared.config.max_ttl.clamp(3, ORIGIN_TTL));
+        let request = Request { guid: ping.guid, kind: Kind::PING, from: LinkId::LOCAL, spent: false };
+        self.shared.routes.arrive(now, request, &mut self.pressure);
+        links.send_request(id, LinkId::LOCAL, ping, |_| {});
     }
 }
 

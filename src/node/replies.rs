@@ -1,107 +1,86 @@
-//! Hits and pushes, and the way back that pongs share with them.
+//! Hits, and the way back that pongs and pushes share with them.
 
-use super::batch::Envelope;
-use super::{Event, Handled, Node};
-use crate::base::bucket::Allowance;
+use super::envelope::Envelope;
+use super::journal::Event;
+use super::links::{Handled, Links};
+use super::mail::Mail;
+use super::shared::Shared;
 use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
-use crate::flow::{Class, DropReason};
-use crate::overlay::Role;
-use crate::route::{Arrival, Request};
-use crate::wire::{Frame, Header, Hit, Kind, Push};
+use crate::flow::DropReason;
+use crate::overlay::{Blocklist, Role};
+use crate::wire::{Frame, Guid, Header, Hit, Kind};
 
-/// The calls that one link's pushes may make us place.
-const PUSHES: Allowance = Allowance { per_second: 2.0, burst: 16.0 };
-const PUSH_TTL: u8 = 7;
-
-impl Node {
-    pub(super) fn on_hit(&mut self, from: LinkId, frame: Frame<'_>) -> Handled {
-        let (now, hit) = (self.cx.now, Hit::parse(frame.payload())?);
-        if self.blocklist.contains(hit.addr.ip()) {
-            return Err(DropReason::Blocked);
-        }
-        let to = self.way_back(from, frame.header(), Kind::QUERY)?;
-        let link = self.links.get_mut(from).ok_or(DropReason::LinkGone)?;
-        self.shared.routes.learn_servent(now, hit.servent, from, &mut link.inflow.pressure);
-        self.route_reply(to, from, frame.bytes());
-        Ok(())
+pub(super) fn on_hit(
+    shared: &Shared,
+    links: &mut Links,
+    mail: &mut Mail,
+    blocklist: &Blocklist,
+    from: LinkId,
+    frame: Frame<'_>,
+) -> Handled {
+    let (now, hit) = (links.now(), Hit::parse(frame.payload())?);
+    if blocklist.contains(hit.addr.ip()) {
+        return Err(DropReason::Blocked);
     }
+    let to = way_back(shared, now, from, frame.header().guid, Kind::QUERY)?;
+    let link = links.get_mut(from).ok_or(DropReason::LinkGone)?;
+    shared.routes.learn_servent(now, hit.servent, from, &mut link.pressure);
+    route(mail, to, from, frame);
+    Ok(())
+}
 
-    pub(super) fn on_push(&mut self, from: LinkId, frame: Frame<'_>) -> Handled {
-        let (now, push) = (self.cx.now, Push::parse(frame.payload())?);
-        let link = self.links.get_mut(from).ok_or(DropReason::LinkGone)?;
-        let request = Request { guid: frame.header().guid, kind: Kind::PUSH, from, spent: false };
-        if self.shared.routes.arrive(now, request, &mut link.inflow.pressure) != Arrival::First {
-            return Err(DropReason::Duplicate);
-        }
-        if push.servent != self.shared.setup.servent_id {
-            let to = self.shared.routes.servent(now, push.servent);
-            let to = to
-                .filter(|&to| to != from && self.shared.config.is_ultrapeer())
-                .ok_or(DropReason::NoRoute)?;
-            self.route_reply(to, from, frame.bytes());
-        } else if !self.shared.overlay.lock().reach.allows_learnt(push.addr, link.opening.peer.ip()) {
-            return Err(DropReason::Blocked);
-        } else if link.calls.try_spend(now, PUSHES, 1.0) {
-            self.events.push_back(Event::Push(push));
-        } else {
-            return Err(DropReason::RateLimited);
-        }
-        Ok(())
-    }
+/// The link by which the request came that a reply with this GUID answers.
+pub(super) fn way_back(
+    shared: &Shared,
+    now: Tick,
+    from: LinkId,
+    guid: Guid,
+    request: Kind,
+) -> Result<LinkId, DropReason> {
+    let to = shared.routes.source(now, guid, request);
+    to.filter(|&to| to == LinkId::LOCAL || (to != from && shared.config.is_ultrapeer()))
+        .ok_or(DropReason::NoRoute)
+}
 
-    /// Sends a push of our own, to a servent that we are the proxy of or have had a hit from.
-    pub fn push(&mut self, now: Tick, push: Push) {
-        self.cx.now = now;
-        let proxied = self.shared.overlay.lock().roster.proxied(push.servent);
-        let Some(to) = proxied.or_else(|| self.shared.routes.servent(now, push.servent)) else {
-            return self.count_drop(DropReason::NoRoute);
-        };
-        let header = Header::new(self.new_guid(), Kind::PUSH, PUSH_TTL);
-        self.compose(
-            |out| header.write_with(out, |out| push.write(out)),
-            |node, message| node.route_reply(to, LinkId::LOCAL, message),
-        );
-    }
+pub(super) fn route(mail: &mut Mail, to: LinkId, source: LinkId, reply: Frame<'_>) {
+    // Our own searches run on the first worker.
+    let worker = if to == LinkId::LOCAL { 0 } else { to.worker() };
+    mail.post(worker, &Envelope::Reply { to, source, reply });
+}
 
-    /// The link by which the request of this `kind` came that a reply answers.
-    pub(super) fn way_back(&self, from: LinkId, reply: Header, kind: Kind) -> Result<LinkId, DropReason> {
-        let to = self.shared.routes.source(self.cx.now, reply.guid, kind);
-        to.filter(|&to| to == LinkId::LOCAL || (to != from && self.shared.config.is_ultrapeer()))
-            .ok_or(DropReason::NoRoute)
-    }
+/// The reply, if it is a hit for us or for one of our leaves.
+pub(super) fn hit_for_a_searcher<'a>(links: &Links, to: LinkId, reply: Frame<'a>) -> Option<Hit<'a>> {
+    let searches_here = to == LinkId::LOCAL || links.get(to).is_some_and(|link| link.role == Role::Leaf);
+    (searches_here && reply.header().kind == Kind::HIT).then(|| Hit::parse(reply.payload()).ok())?
+}
 
-    pub(super) fn route_reply(&mut self, to: LinkId, source: LinkId, message: &[u8]) {
-        // Our own searches run on the first worker.
-        self.post(if to == LinkId::LOCAL { 0 } else { to.worker() }, Envelope::Reply { to, source, message });
+/// Puts a reply on one of this worker's links. Only here is it known whether that is a leaf,
+/// which gets a reply even with no TTL left.
+pub(super) fn deliver(shared: &Shared, links: &mut Links, to: LinkId, source: LinkId, reply: Frame<'_>) {
+    let (now, header) = (links.now(), reply.header());
+    if to == LinkId::LOCAL {
+        return take_own_hit(shared, links, source, reply);
     }
+    if header.ttl <= 1
+        && links.open_mut(to).is_some_and(|link| link.role != Role::Leaf)
+        && !was_walked(shared, now, header)
+    {
+        return links.count_drop(DropReason::TtlExpired);
+    }
+    let header = if source == LinkId::LOCAL { header } else { header.relayed() };
+    links.send_reply(to, source, header, |out| out.extend_from_slice(reply.payload()));
+}
 
-    /// Puts a reply on one of this worker's links. Only here is it known whether that is a leaf,
-    /// which gets a reply even with no TTL left.
-    pub(super) fn deliver_reply(&mut self, to: LinkId, source: LinkId, frame: Frame<'_>) {
-        let header = frame.header();
-        if to == LinkId::LOCAL {
-            return self.on_own_hit(source, frame);
-        }
-        let Some(link) = self.links.open_mut(to) else {
-            return self.count_drop(DropReason::LinkGone);
-        };
-        if link.role == Role::Leaf && header.kind == Kind::HIT {
-            self.note_results(source, frame);
-        } else if link.role != Role::Leaf && header.ttl <= 1 && !self.was_walked(header) {
-            return self.count_drop(DropReason::TtlExpired);
-        }
-        let header = if source == LinkId::LOCAL { header } else { header.relayed() };
-        self.send(to, Class::Reply, source, header, |out| out.extend_from_slice(frame.payload()));
+fn take_own_hit(shared: &Shared, links: &mut Links, source: LinkId, hit: Frame<'_>) {
+    let via = shared.overlay.lock().roster.get(source).map(|neighbour| neighbour.addr);
+    match via {
+        Some(via) => links.journal.emit(Event::Hit { message: hit.bytes().to_vec(), via }),
+        None => links.count_drop(DropReason::LinkGone),
     }
+}
 
-    fn on_own_hit(&mut self, source: LinkId, frame: Frame<'_>) {
-        self.note_results(source, frame);
-        match self.shared.overlay.lock().roster.get(source) {
-            Some(neighbour) => {
-                self.events.push_back(Event::Hit { message: frame.bytes().to_vec(), via: neighbour.addr })
-            }
-            None => self.cx.counters.count_dropped(DropReason::LinkGone, 1),
-        }
-    }
+/// A walk is longer than any TTL, so its hits go back whatever theirs is.
+fn was_walked(shared: &Shared, now: Tick, reply: Header) -> bool {
+    reply.kind == Kind::HIT && shared.routes.source(now, reply.guid, Kind::VENDOR).is_some()
 }

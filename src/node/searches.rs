@@ -1,19 +1,21 @@
 //! Queries that start here: our own, and our leaves'.
 
-use std::collections::VecDeque;
+use std::sync::Arc;
 
-use super::batch::Envelope;
-use super::fan_out::{Audience, keywords_of};
-use super::{Node, ORIGIN_TTL};
+use fastrand::Rng;
+
+use super::config::ORIGIN_TTL;
+use super::envelope::Envelope;
+use super::links::{Handled, Links};
+use super::mail::Mail;
+use super::queries;
+use super::shared::Shared;
 use crate::base::link_id::LinkId;
-use crate::base::tick::Tick;
-use crate::flow::{Class, DropReason};
+use crate::flow::{DropReason, Work};
 use crate::overlay::selection;
-use crate::route::bonchi::QueryCopy;
 use crate::route::dynamic::{Candidate, DynamicQuery};
-use crate::route::{Keywords, Request};
-use crate::wire::bonchi::PathStack;
-use crate::wire::vendor::{STOP_QUERY, Vendor};
+use crate::route::{Keywords, Pressure, Request};
+use crate::wire::vendor::Vendor;
 use crate::wire::{Frame, Guid, Header, Hit, Kind, Query};
 
 /// Dynamic queries under way, for one leaf and for one worker. One more ends the oldest.
@@ -35,130 +37,89 @@ pub enum Style {
     Flood { ttl: u8 },
 }
 
-#[derive(Debug, Default)]
-struct Search {
-    owner: Option<LinkId>,
+/// Whose search it is, and what ends it.
+#[derive(Clone, Copy, Debug)]
+struct Terms {
+    owner: LinkId,
     guid: Guid,
+    wanted: u32,
+    /// The leaf will say how many results it has kept.
+    guided: bool,
+}
+
+#[derive(Debug)]
+struct Search {
+    terms: Terms,
     payload: Vec<u8>,
     keywords: Keywords,
     class: Option<selection::Class>,
-    guided: bool,
     progress: DynamicQuery,
 }
 
-/// One worker's dynamic queries, oldest first. Ended ones are kept for their storage.
-#[derive(Debug, Default)]
+/// One worker's dynamic queries.
+#[derive(Debug)]
 pub(super) struct Searches {
+    shared: Arc<Shared>,
+    /// Oldest first.
     active: Vec<Search>,
+    /// Ended ones, kept for their storage.
     spare: Vec<Search>,
     candidates: Vec<Candidate>,
-    chosen: Vec<(LinkId, u8)>,
+    words: String,
+    /// Of our own searches on the route table.
+    pressure: Pressure,
+    rng: Rng,
 }
 
 impl Searches {
-    fn end(&mut self, at: usize) {
-        self.spare.push(self.active.remove(at));
-    }
-
-    pub fn end_all_of(&mut self, owner: LinkId) {
-        self.spare.extend(self.active.extract_if(.., |search| search.owner == Some(owner)));
-    }
-
-    fn make_room(&mut self, owner: LinkId) {
-        let owned = |search: &Search| search.owner == Some(owner);
-        if owner != LinkId::LOCAL && self.active.iter().filter(|search| owned(search)).count() >= PER_LEAF {
-            self.end(self.active.iter().position(owned).expect("just counted"));
-        } else if self.active.len() >= PER_WORKER {
-            self.end(0);
+    pub fn new(shared: &Arc<Shared>) -> Searches {
+        Searches {
+            shared: shared.clone(),
+            active: Vec::new(),
+            spare: Vec::new(),
+            candidates: Vec::new(),
+            words: String::new(),
+            pressure: Pressure::default(),
+            rng: shared.fork_rng(),
         }
     }
 
-    /// Only a search's owner can guide it.
-    pub fn guide(&mut self, owner: LinkId, guid: Guid, kept: u16) {
-        if let Some(search) =
-            self.active.iter_mut().find(|search| search.guid == guid && search.owner == Some(owner))
-        {
-            search.progress.on_guidance(kept);
-        }
-    }
-}
-
-/// How many results each of our recent searches has kept, for the ultrapeers that ask.
-#[derive(Debug, Default)]
-pub(super) struct OwnSearches(VecDeque<(Guid, u16)>);
-
-impl OwnSearches {
-    pub fn kept(&self, guid: Guid) -> u16 {
-        self.0.iter().find(|&&(known, _)| known == guid).map_or(STOP_QUERY, |&(_, kept)| kept)
-    }
-
-    fn set(&mut self, guid: Guid, kept: u16) {
-        self.0.retain(|&(known, _)| known != guid);
-        self.0.truncate(63);
-        self.0.push_front((guid, kept));
-    }
-}
-
-impl Node {
-    /// Starts a search of our own, on the first worker. Its hits come as [`Event::Hit`](super::Event::Hit).
-    pub fn search(&mut self, now: Tick, guid: Guid, payload: &[u8], style: Style) {
-        self.cx.now = now;
-        let local = LinkId::LOCAL;
-        self.shared.routes.arrive(
-            now,
-            Request { guid, kind: Kind::QUERY, from: local, spent: false },
-            &mut self.pressure,
-        );
-        self.compare_paths(
-            guid,
-            self.shared.routes.hash(&guid.0),
-            &QueryCopy { from: local, ttl: u8::MAX, hops: 0, path: PathStack::default() },
-        );
+    /// Notes that hits with this GUID are for us.
+    pub fn note_own(&mut self, links: &Links, guid: Guid, payload: &[u8]) -> Handled {
+        queries::check(payload)?;
+        let request = Request { guid, kind: Kind::QUERY, from: LinkId::LOCAL, spent: false };
+        self.shared.routes.arrive(links.now(), request, &mut self.pressure);
         self.shared.overlay.lock().own_searches.set(guid, 0);
-
-        let (ttl, audience) = match style {
-            Style::Flood { ttl } => (ttl, Audience::All),
-            Style::Dynamic | Style::Walk => (1, Audience::Leaves),
-        };
-        self.gather(local, Header::new(guid, Kind::QUERY, ttl), payload, audience, &PathStack::default());
-        self.flush_run();
-        if audience == Audience::All {
-            self.ledger.own_request();
-            self.peers.iter().for_each(|&peer| self.ledger.own_copy(peer));
-        } else if style != Style::Walk || !self.start_walk(guid, payload) {
-            self.search_dynamically(guid, payload);
-        }
+        Ok(())
     }
 
-    fn search_dynamically(&mut self, guid: Guid, payload: &[u8]) {
-        let local = LinkId::LOCAL;
+    /// An ultrapeer runs a dynamic query. A leaf asks its ultrapeers to.
+    pub fn search_for_ourselves(&mut self, links: &mut Links, mail: &mut Mail, guid: Guid, payload: &[u8]) {
         if self.shared.config.is_ultrapeer() {
-            self.start_dynamic(local, guid, payload, OWN_RESULTS, false);
-        } else {
-            let peers: Vec<_> =
-                self.shared.overlay.lock().roster.peers().map(|peer| (peer.link, peer.max_ttl)).collect();
-            for (peer, max_ttl) in peers {
-                self.send_query(
-                    peer,
-                    local,
-                    Header::new(guid, Kind::QUERY, max_ttl.min(self.origin_ttl(0))),
-                    payload,
-                );
-            }
+            let terms = Terms { owner: LinkId::LOCAL, guid, wanted: OWN_RESULTS, guided: false };
+            return self.start(links, mail, terms, payload);
+        }
+        for peer in self.shared.overlay.lock().roster.peers() {
+            let header = Header::new(guid, Kind::QUERY, peer.max_ttl.min(self.origin_ttl(0)));
+            post_query(links, mail, peer.link, LinkId::LOCAL, header, payload);
         }
     }
 
-    /// Says how many results a search of our own has kept, or [`STOP_QUERY`]. Call it on every worker.
-    pub fn guide(&mut self, now: Tick, guid: Guid, kept: u16) {
-        self.cx.now = now;
-        self.shared.overlay.lock().own_searches.set(guid, kept);
-        self.searches.guide(LinkId::LOCAL, guid, kept);
-        if !self.shared.config.is_ultrapeer() {
-            self.for_each_peer(|node, id| {
-                if node.links.get(id).is_some_and(|link| link.vendor.takes_status_responses) {
-                    node.send_vendor(id, guid, &Vendor::StatusResponse(kept));
-                }
-            });
+    pub fn search_for_leaf(
+        &mut self,
+        links: &mut Links,
+        mail: &mut Mail,
+        leaf: LinkId,
+        header: Header,
+        payload: &[u8],
+    ) {
+        if header.ttl > 1
+            && let Ok(query) = Query::parse(payload)
+        {
+            let wanted = if query.extensions.sha1().is_some() { HASH_RESULTS } else { LEAF_RESULTS };
+            let terms =
+                Terms { owner: leaf, guid: header.guid, wanted, guided: query.has_flag(Query::LEAF_GUIDED) };
+            self.start(links, mail, terms, payload);
         }
     }
 
@@ -166,112 +127,141 @@ impl Node {
         ORIGIN_TTL.min(self.shared.config.max_ttl.saturating_sub(hops))
     }
 
-    pub(super) fn search_for_leaf(&mut self, leaf: LinkId, header: Header, payload: &[u8]) {
-        if header.ttl > 1
-            && let Ok(query) = Query::parse(payload)
-        {
-            let wanted = if query.extensions.sha1().is_some() { HASH_RESULTS } else { LEAF_RESULTS };
-            self.start_dynamic(leaf, header.guid, payload, wanted, query.has_flag(Query::LEAF_GUIDED));
+    fn start(&mut self, links: &mut Links, mail: &mut Mail, terms: Terms, payload: &[u8]) {
+        self.make_room(terms.owner);
+        let spare = self.spare.pop().map(|old| (old.payload, old.progress));
+        let (mut kept_payload, mut progress) = spare.unwrap_or_default();
+        payload.clone_into(&mut kept_payload);
+        progress.restart(links.now(), terms.wanted);
+        let keywords = Keywords::of_query(payload, &mut self.words);
+        let class = selection::Class::guess(&self.words);
+        self.active.push(Search { terms, payload: kept_payload, keywords, class, progress });
+        links.ledger.own_request();
+        links.charge(Work::SEARCH);
+        self.step(links, mail, self.active.len() - 1);
+    }
+
+    fn make_room(&mut self, owner: LinkId) {
+        let owned = |search: &Search| search.terms.owner == owner;
+        if owner != LinkId::LOCAL && self.active.iter().filter(|search| owned(search)).count() >= PER_LEAF {
+            self.end(self.active.iter().position(owned).expect("just counted"));
+        } else if self.active.len() >= PER_WORKER {
+            self.end(0);
         }
     }
 
-    fn start_dynamic(&mut self, owner: LinkId, guid: Guid, payload: &[u8], wanted: u32, guided: bool) {
-        self.searches.make_room(owner);
-        let mut search = self.searches.spare.pop().unwrap_or_default();
-        (search.owner, search.guid, search.guided) = (Some(owner), guid, guided);
-        payload.clone_into(&mut search.payload);
-        search.keywords = keywords_of(payload, &mut self.words);
-        search.class = selection::Class::guess(&self.words);
-        search.progress.restart(self.cx.now, wanted);
-        self.searches.active.push(search);
-        self.ledger.own_request();
-        self.step_search(self.searches.active.len() - 1);
+    fn end(&mut self, at: usize) {
+        self.spare.push(self.active.remove(at));
     }
 
-    pub(super) fn step_searches(&mut self) {
-        for at in (0..self.searches.active.len()).rev() {
-            if self.searches.active.get(at).is_some_and(|search| search.progress.is_due(self.cx.now)) {
-                self.step_search(at);
+    pub fn end_all_of(&mut self, owner: LinkId) {
+        self.spare.extend(self.active.extract_if(.., |search| search.terms.owner == owner));
+    }
+
+    /// Takes the next step of each search that has waited long enough.
+    pub fn step_all(&mut self, links: &mut Links, mail: &mut Mail) {
+        for at in (0..self.active.len()).rev() {
+            if self.active[at].progress.is_due(links.now()) {
+                self.step(links, mail, at);
             }
         }
     }
 
-    fn step_search(&mut self, at: usize) {
-        let mut search = std::mem::take(&mut self.searches.active[at]);
-        let (owner, guid) = (search.owner.expect("an active search has an owner"), search.guid);
+    fn step(&mut self, links: &mut Links, mail: &mut Mail, at: usize) {
+        let Terms { owner, guid, guided, .. } = self.active[at].terms;
         let hops = u8::from(owner != LinkId::LOCAL);
-        self.list_candidates(&search, self.origin_ttl(hops));
-        let mut chosen = std::mem::take(&mut self.searches.chosen);
-        let goes_on = search
-            .progress
-            .step(self.cx.now, &mut self.searches.candidates, |link, ttl| chosen.push((link, ttl)));
-        for (link, ttl) in chosen.drain(..) {
-            self.send_query(link, owner, Header { guid, kind: Kind::QUERY, ttl, hops }, &search.payload);
-        }
-        self.searches.chosen = chosen;
-
-        let ask = goes_on
-            && search.guided
-            && self.links.get(owner).is_some_and(|leaf| leaf.vendor.takes_status_requests);
-        self.searches.active[at] = search;
+        self.list_candidates(at, self.origin_ttl(hops));
+        let Search { progress, payload, .. } = &mut self.active[at];
+        let goes_on = progress.step(links.now(), &mut self.candidates, |to, ttl| {
+            post_query(links, mail, to, owner, Header { guid, kind: Kind::QUERY, ttl, hops }, payload)
+        });
         if !goes_on {
-            self.searches.end(at);
-        } else if ask {
-            self.send_vendor(owner, guid, &Vendor::StatusRequest);
+            self.end(at);
+        } else if guided && links.get(owner).is_some_and(|leaf| leaf.vendor.takes_status_requests) {
+            links.send_vendor(owner, guid, &Vendor::StatusRequest);
         }
     }
 
-    fn list_candidates(&mut self, search: &Search, max_ttl: u8) {
-        let overlay = self.shared.overlay.lock();
+    fn list_candidates(&mut self, at: usize, max_ttl: u8) {
+        let (search, overlay) = (&self.active[at], self.shared.overlay.lock());
         let score = |addr| Some(overlay.selection.as_ref()?.score(addr?, search.class));
-        self.searches.candidates.clear();
-        self.searches.candidates.extend(overlay.roster.peers().filter(|_| max_ttl > 0).map(|peer| {
-            Candidate {
-                link: peer.link,
-                degree: peer.degree,
-                max_ttl: peer.max_ttl.min(max_ttl),
-                worth_probing: peer.takes_probes
-                    && peer.max_ttl.min(max_ttl) > 1
-                    && peer.table.as_ref().is_some_and(|table| search.keywords.match_table(table)),
-                // Chance breaks ties, so that the same neighbours are not always asked first.
-                preference: score(peer.listens).unwrap_or(0).min(0xFFFF) << 16 | self.rng.u32(..0x1_0000),
-            }
+        self.candidates.clear();
+        self.candidates.extend(overlay.roster.peers().filter(|_| max_ttl > 0).map(|peer| Candidate {
+            link: peer.link,
+            degree: peer.degree,
+            max_ttl: peer.max_ttl.min(max_ttl),
+            worth_probing: peer.takes_probes
+                && peer.max_ttl.min(max_ttl) > 1
+                && peer.table.as_ref().is_some_and(|table| search.keywords.match_table(table)),
+            // Chance breaks ties, so that the same neighbours are not always asked first.
+            preference: score(peer.listens).unwrap_or(0).min(0xFFFF) << 16 | self.rng.u32(..0x1_0000),
         }));
     }
 
-    fn send_query(&mut self, to: LinkId, source: LinkId, header: Header, payload: &[u8]) {
-        self.compose(
-            |out| header.write(out, payload),
-            |node, message| node.post(to.worker(), Envelope::Request { to, source, message }),
-        );
-    }
-
-    /// Puts a query or a walk that is meant for one link alone on that link.
-    pub(super) fn deliver_request(&mut self, to: LinkId, source: LinkId, frame: Frame<'_>) {
-        let (now, header, us) = (self.cx.now, frame.header(), self.shared.node_id());
-        let Some(link) = self.links.open_mut(to) else {
-            return self.count_drop(DropReason::LinkGone);
-        };
+    /// Puts a query or a walker that is meant for one link alone on that link.
+    pub fn deliver(&self, links: &mut Links, to: LinkId, source: LinkId, request: Frame<'_>) {
+        let (now, header) = (links.now(), request.header());
+        let Some(link) = links.open_mut(to) else { return links.count_drop(DropReason::LinkGone) };
         if header.hops >= link.hops_limit {
             return;
         }
         let is_query = header.kind == Kind::QUERY;
-        let stack = link.bonchi.as_mut().filter(|_| is_query).map(|bonchi| bonchi.selective_stack(now, us));
+        let bonchi = link.bonchi.as_mut().filter(|_| is_query);
+        let stack = bonchi.map(|bonchi| bonchi.selective_stack(now, self.shared.node_id()));
         if is_query {
-            self.ledger.own_copy(to);
+            links.ledger.own_copy(to);
         }
-        self.send(to, Class::Request, source, header, |out| {
-            out.extend_from_slice(frame.payload());
+        links.send_request(to, source, header, |out| {
+            out.extend_from_slice(request.payload());
             stack.inspect(|stack| stack.write(out));
         });
     }
 
     /// Counts a hit that is on its way to a leaf, or to ourselves.
-    pub(super) fn note_results(&mut self, source: LinkId, frame: Frame<'_>) {
-        let (guid, Ok(hit)) = (frame.header().guid, Hit::parse(frame.payload())) else { return };
-        if let Some(search) = self.searches.active.iter_mut().find(|search| search.guid == guid) {
+    pub fn note_results(&mut self, source: LinkId, guid: Guid, hit: &Hit<'_>) {
+        if let Some(search) = self.active.iter_mut().find(|search| search.terms.guid == guid) {
             search.progress.on_results(source, hit.count.into());
         }
-        self.note_answerer(source, &hit);
     }
+
+    /// Notes how many results a search's owner has kept. Nobody else can guide it.
+    pub fn guide(&mut self, owner: LinkId, guid: Guid, kept: u16) {
+        let is_it = |search: &&mut Search| (search.terms.owner, search.terms.guid) == (owner, guid);
+        if let Some(search) = self.active.iter_mut().find(is_it) {
+            search.progress.on_guidance(kept);
+        }
+    }
+
+    /// Like [`Searches::guide`] for a search of our own. A leaf tells its ultrapeers.
+    pub fn guide_own(&mut self, links: &mut Links, guid: Guid, kept: u16) {
+        self.shared.overlay.lock().own_searches.set(guid, kept);
+        self.guide(LinkId::LOCAL, guid, kept);
+        if !self.shared.config.is_ultrapeer() {
+            links.for_each_peer(|links, id| {
+                if links.get(id).is_some_and(|link| link.vendor.takes_status_responses) {
+                    links.send_vendor(id, guid, &Vendor::StatusResponse(kept));
+                }
+            });
+        }
+    }
+
+    /// An ultrapeer asks how many results a search of ours has kept.
+    pub fn on_status_request(&self, links: &mut Links, from: LinkId, guid: Guid) {
+        let kept = self.shared.overlay.lock().own_searches.kept(guid);
+        links.send_vendor(from, guid, &Vendor::StatusResponse(kept));
+    }
+}
+
+fn post_query(
+    links: &mut Links,
+    mail: &mut Mail,
+    to: LinkId,
+    source: LinkId,
+    header: Header,
+    payload: &[u8],
+) {
+    let post = |_: &mut Links, query: &[u8]| {
+        mail.post(to.worker(), &Envelope::Request { to, source, request: Frame::whole(query) })
+    };
+    links.compose(header, |out| out.extend_from_slice(payload), post);
 }

@@ -1,14 +1,17 @@
 //! What the workers of one servent have in common.
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, SocketAddrV4};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
+use arrayvec::ArrayVec;
 use fastrand::Rng;
 use parking_lot::Mutex;
 
-use super::Config;
-use super::searches::OwnSearches;
+use super::config::Config;
+use super::link::Opening;
+use super::own_searches::OwnSearches;
+use super::snapshot::SharedSnapshot;
 use crate::base::tick::Tick;
 use crate::catalog::Catalog;
 use crate::flow::Budget;
@@ -16,10 +19,11 @@ use crate::overlay::dcma::Dcma;
 use crate::overlay::selection::Selection;
 use crate::overlay::{Blocklist, Dial, Dialler, Outcome, OwnAddress, Reach, Roster};
 use crate::route::bonchi::Paths;
-use crate::route::{PongCache, RouteTable};
-use crate::wire::ServentId;
+use crate::route::walk::Walks;
+use crate::route::{GuidHash, PongCache, RouteTable};
 use crate::wire::bonchi::NodeId;
 use crate::wire::qrp::Table;
+use crate::wire::{MAX_PROXIES, ServentId};
 
 /// What only the code around a node can know.
 #[derive(Clone, Debug)]
@@ -43,6 +47,7 @@ pub struct Overlay {
     pub(super) own_address: OwnAddress,
     pub(super) pongs: PongCache,
     pub(super) own_searches: OwnSearches,
+    pub(super) walks: Walks,
     pub(super) dcma: Option<Dcma>,
     pub(super) selection: Option<Selection>,
     pub(super) rng: Rng,
@@ -74,10 +79,12 @@ pub struct Shared {
     pub(super) token: u64,
     pub(super) content: Mutex<Content>,
     /// Raised when `content` changes.
-    pub(super) content_version: AtomicU64,
+    content_version: AtomicU64,
     /// Made for the first BONCHI link.
     paths: OnceLock<Paths>,
     has_bonchi_links: AtomicBool,
+    /// For each worker. One without links is sent no queries.
+    has_links: Vec<AtomicBool>,
 }
 
 impl Shared {
@@ -89,12 +96,13 @@ impl Shared {
             !setup.listening.is_empty() && setup.listening.iter().all(|addr| addr.ip().is_loopback());
         Arc::new(Shared {
             routes: RouteTable::new(config.routes, secret),
-            budget: Budget::new(config.memory),
+            budget: Budget::new(config.memory, setup.workers),
             token: rng.u64(..),
             content: Mutex::new(Content { catalog: Arc::default(), leaves: vec![None; setup.workers] }),
             content_version: AtomicU64::new(1),
             paths: OnceLock::new(),
             has_bonchi_links: AtomicBool::new(false),
+            has_links: (0..setup.workers).map(|_| AtomicBool::new(false)).collect(),
             overlay: Mutex::new(Overlay {
                 roster: Roster::default(),
                 dialler: Dialler::new(setup.peers),
@@ -102,6 +110,7 @@ impl Shared {
                 own_address: OwnAddress::default(),
                 pongs: PongCache::default(),
                 own_searches: OwnSearches::default(),
+                walks: Walks::default(),
                 dcma: config.dcma.clone().filter(|_| config.is_ultrapeer()).map(Dcma::new),
                 selection: config.selection.clone().filter(|_| config.is_ultrapeer()).map(Selection::new),
                 rng,
@@ -109,6 +118,29 @@ impl Shared {
             config,
             setup,
         })
+    }
+
+    /// A generator of its own, for one part of a node.
+    pub(super) fn fork_rng(&self) -> Rng {
+        self.overlay.lock().rng.fork()
+    }
+
+    #[inline]
+    pub(super) fn has_links(&self, worker: usize) -> bool {
+        self.has_links[worker].load(Ordering::Acquire)
+    }
+
+    pub(super) fn set_has_links(&self, worker: usize, any: bool) {
+        self.has_links[worker].store(any, Ordering::Release);
+    }
+
+    pub(super) fn catalog(&self) -> Arc<Catalog> {
+        self.content.lock().catalog.clone()
+    }
+
+    #[inline]
+    pub(super) fn content_version(&self) -> u64 {
+        self.content_version.load(Ordering::Acquire)
     }
 
     pub fn set_catalog(&self, catalog: Arc<Catalog>) {
@@ -135,6 +167,21 @@ impl Shared {
         }
     }
 
+    /// Remembers an ultrapeer that the far end of `told_by` has named, if it may be dialled.
+    pub(super) fn learn_host(&self, addr: SocketAddr, told_by: Opening) {
+        if addr != self.advertised_addr(told_by.local) && !self.setup.listening.contains(&addr) {
+            let mut overlay = self.overlay.lock();
+            if overlay.reach.allows_learnt(addr, told_by.peer.ip()) {
+                overlay.dialler.hosts.learn(addr, Some(told_by.peer.ip()));
+            }
+        }
+    }
+
+    /// The ultrapeers that take requests for pushes to us.
+    pub(super) fn push_proxies(&self) -> ArrayVec<SocketAddrV4, MAX_PROXIES> {
+        self.overlay.lock().roster.peers().filter_map(|peer| peer.our_proxy).take(MAX_PROXIES).collect()
+    }
+
     /// The address to tell a peer that reached us at `local`.
     pub fn advertised_addr(&self, local: SocketAddr) -> SocketAddr {
         let listening = &self.setup.listening;
@@ -155,6 +202,26 @@ impl Shared {
     #[inline]
     pub(super) fn paths(&self) -> Option<&Paths> {
         self.paths.get().filter(|_| self.has_bonchi_links.load(Ordering::Relaxed))
+    }
+
+    /// Has what is known of a GUID loaded while the messages before it are handled.
+    #[inline]
+    pub(super) fn prefetch(&self, hash: GuidHash) {
+        self.routes.prefetch(hash);
+        if let Some(paths) = self.paths() {
+            paths.prefetch(hash);
+        }
+    }
+
+    pub fn snapshot(&self, now: Tick) -> SharedSnapshot {
+        let catalog = self.catalog();
+        SharedSnapshot {
+            routes: self.routes.occupancy(now),
+            memory_used: self.budget.used(),
+            known_hosts: self.overlay.lock().dialler.hosts.len(),
+            files: catalog.files(),
+            kibibytes: catalog.kibibytes(),
+        }
     }
 
     /// Called with the overlay's lock held, whenever the roster has changed.

@@ -1,7 +1,7 @@
 //! Every link of the servent, on whichever worker, as the overlay sees it.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, SocketAddrV4};
 use std::sync::Arc;
 
 use super::Dial;
@@ -52,6 +52,8 @@ pub struct Neighbour {
     pub capacity: Option<u64>,
     /// A leaf's servent id, once we are its push proxy.
     pub proxied: Option<ServentId>,
+    /// Where an ultrapeer takes requests for pushes to us, once it is our push proxy.
+    pub our_proxy: Option<SocketAddrV4>,
 }
 
 /// Ordered maps, so that a seed replays the same choices.

@@ -2,9 +2,9 @@
 
 use arrayvec::ArrayVec;
 
-use crate::wire::Sha1Urn;
 use crate::wire::qrp::{Table, WordHash};
-use crate::wire::words::MIN_ROUTED_WORD;
+use crate::wire::words::{MIN_ROUTED_WORD, fold};
+use crate::wire::{Query, Sha1Urn};
 
 /// Words past this many are not looked at.
 pub(super) const MAX_WORDS: usize = 15;
@@ -17,7 +17,7 @@ pub struct Keywords {
 }
 
 impl Keywords {
-    /// `folded` is the query's text after [`fold`](crate::wire::words::fold).
+    /// `folded` is the query's text after [`fold`].
     pub fn new(folded: &str, urn: Option<Sha1Urn>) -> Keywords {
         let mut words = ArrayVec::new();
         for hash in folded.split(' ').filter(|word| word.len() >= MIN_ROUTED_WORD).map(WordHash::of) {
@@ -26,6 +26,13 @@ impl Keywords {
             }
         }
         Keywords { words, urn: urn.map(WordHash::of_urn) }
+    }
+
+    /// The keywords of a query with this payload. Its folded text is left in `folded`.
+    pub fn of_query(payload: &[u8], folded: &mut String) -> Keywords {
+        let Ok(query) = Query::parse(payload) else { return Keywords::default() };
+        fold(query.text, folded);
+        Keywords::new(folded, query.extensions.sha1())
     }
 
     /// All of one or two words must be present, and two thirds of more.

@@ -102,6 +102,13 @@ impl<'a> Frame<'a> {
         Ok(bytes.get(..wanted(bytes)?).map(|bytes| Frame { bytes }))
     }
 
+    /// A message that we have put together or checked ourselves.
+    #[inline]
+    pub(crate) fn whole(bytes: &'a [u8]) -> Frame<'a> {
+        debug_assert_eq!(wanted(bytes), Ok(bytes.len()));
+        Frame { bytes }
+    }
+
     #[inline]
     pub fn header(self) -> Header {
         let bytes: &[u8; HEADER_LEN] = self.bytes.first_chunk().expect("a frame has a header");

@@ -34,7 +34,10 @@ impl Pump {
             for to in (0..nodes.len()).filter(|&to| to != from) {
                 for lane in Lane::ALL {
                     std::mem::swap(nodes[from].outbox(to, lane), &mut self.batch);
-                    nodes[to].handle_batch(now, &self.batch);
+                    let mut rest = &self.batch[..];
+                    while !rest.is_empty() {
+                        rest = nodes[to].handle_batch(now, rest);
+                    }
                     self.batch.clear();
                 }
             }

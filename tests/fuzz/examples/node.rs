@@ -214,7 +214,10 @@ impl World {
             [(0, 1), (1, 0)].into_iter().flat_map(|(a, b)| Lane::ALL.map(|lane| (a, b, lane)))
         {
             let batch = self.nodes[from].outbox(to, lane).split();
-            self.nodes[to].handle_batch(self.now, &batch);
+            let mut rest = &batch[..];
+            while !rest.is_empty() {
+                rest = self.nodes[to].handle_batch(self.now, rest);
+            }
         }
         for node in &mut self.nodes {
             while node.poll_writable().is_some() {}

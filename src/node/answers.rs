@@ -1,0 +1,77 @@
+//! Answering queries from the files that we share.
+
+use std::sync::Arc;
+
+use arrayvec::ArrayVec;
+
+use super::links::Links;
+use super::shared::Shared;
+use crate::base::link_id::LinkId;
+use crate::catalog::Catalog;
+use crate::flow::Work;
+use crate::wire::{Header, Kind, MAX_RECORDS, Query, Responder, words};
+
+/// The most files that we answer one query with.
+const MAX_RESULTS: usize = 50;
+/// The way back can be longer than the hops of the copy that reached us.
+const LEAST_HIT_TTL: u8 = 7;
+/// We don't measure our upload speed, so hits claim an ordinary one.
+pub const SPEED_KBPS: u32 = 1000;
+
+#[derive(Debug)]
+pub(super) struct Answers {
+    shared: Arc<Shared>,
+    /// This worker's handle on the catalog, which is replaced as a whole.
+    catalog: Arc<Catalog>,
+    version: u64,
+    words: String,
+}
+
+impl Answers {
+    pub fn new(shared: &Arc<Shared>) -> Answers {
+        Answers { shared: shared.clone(), catalog: shared.catalog(), version: 0, words: String::new() }
+    }
+
+    pub fn catalog(&self) -> &Catalog {
+        &self.catalog
+    }
+
+    /// A query must find the files that were announced as shared before it came.
+    #[inline]
+    pub fn take_up_catalog(&mut self) {
+        let version = self.shared.content_version();
+        if std::mem::replace(&mut self.version, version) != version {
+            self.catalog = self.shared.catalog();
+        }
+    }
+
+    /// Sends hits for the files that we share.
+    #[inline]
+    pub fn answer(&mut self, links: &mut Links, to: LinkId, header: Header, payload: &[u8]) {
+        if !self.catalog.is_empty()
+            && let Ok(query) = Query::parse(payload)
+        {
+            self.answer_from_catalog(links, to, header, query);
+        }
+    }
+
+    fn answer_from_catalog(&mut self, links: &mut Links, to: LinkId, header: Header, query: Query<'_>) {
+        let Some(link) = links.get(to) else { return };
+        let needs_push = self.shared.config.firewalled;
+        if needs_push && query.has_flag(Query::FIREWALLED) {
+            return;
+        }
+        let servent = self.shared.setup.servent_id;
+        let responder = Responder { addr: link.advertised, servent, speed_kbps: SPEED_KBPS, needs_push };
+        let mut files = ArrayVec::<_, MAX_RESULTS>::new();
+        words::fold(query.text, &mut self.words);
+        self.catalog.answer(&self.words, query.extensions.sha1(), MAX_RESULTS, |file| files.push(file));
+        links.charge(Work::SEARCH);
+
+        let hit = Header::new(header.guid, Kind::HIT, header.hops.saturating_add(2).max(LEAST_HIT_TTL));
+        for files in files.chunks(MAX_RECORDS) {
+            let proxies = if needs_push { self.shared.push_proxies() } else { ArrayVec::new() };
+            links.send_reply(to, LinkId::LOCAL, hit, |out| responder.write_proxied_hit(out, files, &proxies));
+        }
+    }
+}

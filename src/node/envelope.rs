@@ -1,0 +1,214 @@
+//! What one worker tells another, and how that is packed into a batch.
+
+use bytes::{Buf, BufMut};
+
+use crate::base::link_id::LinkId;
+use crate::route::bonchi::{QueryCopy, Reset};
+use crate::wire::bonchi::{NodeId, PathStack};
+use crate::wire::{ByeCode, Frame, Guid};
+
+/// Requests and replies travel apart, so that a flood can't crowd replies out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lane {
+    Replies,
+    Requests,
+}
+
+impl Lane {
+    /// In the order in which to take them.
+    pub const ALL: [Lane; 2] = [Lane::Replies, Lane::Requests];
+}
+
+/// A run of queries, as they will leave.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct PostedRun<'a> {
+    pub source: LinkId,
+    /// One for each query.
+    pub audiences: &'a [u8],
+    pub plain: &'a [u8],
+    /// The same with path stacks, or nothing.
+    pub stacked: &'a [u8],
+}
+
+#[derive(Clone, Debug)]
+pub(super) enum Envelope<'a> {
+    Run(PostedRun<'a>),
+    /// For every neighbour that does not cache pongs, as it leaves.
+    Ping {
+        source: LinkId,
+        ping: Frame<'a>,
+    },
+    /// A query or a walker for one link, as it leaves.
+    Request {
+        to: LinkId,
+        source: LinkId,
+        request: Frame<'a>,
+    },
+    /// A hit, pong or push for one link, as it came.
+    Reply {
+        to: LinkId,
+        source: LinkId,
+        reply: Frame<'a>,
+    },
+    /// A query's better copy, for the BONCHI links.
+    BetterCopy {
+        guid: Guid,
+        better: QueryCopy,
+        worse: QueryCopy,
+        payload: &'a [u8],
+    },
+    /// A BONCHI stop message for one link.
+    Stop {
+        to: LinkId,
+        message: &'a [u8],
+    },
+    Reset {
+        source: LinkId,
+        reset: Reset,
+    },
+    Dismiss {
+        link: LinkId,
+        code: ByeCode,
+    },
+}
+
+/// The fields of an envelope, in the machine's own byte order.
+struct Fields<'a>(&'a mut Vec<u8>);
+
+impl Fields<'_> {
+    fn byte(&mut self, byte: u8) -> &mut Self {
+        self.0.push(byte);
+        self
+    }
+
+    fn link(&mut self, link: LinkId) -> &mut Self {
+        self.0.put_u64_ne(link.to_bits());
+        self
+    }
+
+    fn bytes(&mut self, bytes: &[u8]) -> &mut Self {
+        self.0.put_u32_ne(bytes.len() as u32);
+        self.0.extend_from_slice(bytes);
+        self
+    }
+
+    fn path(&mut self, path: &PathStack) -> &mut Self {
+        self.byte(path.len() as u8).byte(path.first_is_selective.into());
+        path.iter().for_each(|node| self.0.put_u32_ne(node.0));
+        self
+    }
+
+    fn copy(&mut self, copy: &QueryCopy) -> &mut Self {
+        self.link(copy.from).byte(copy.ttl).byte(copy.hops).path(&copy.path)
+    }
+}
+
+/// What is left of a batch. It comes from our own code, so a short one panics.
+pub(super) struct Envelopes<'a>(pub &'a [u8]);
+
+impl<'a> Iterator for Envelopes<'a> {
+    type Item = Envelope<'a>;
+
+    fn next(&mut self) -> Option<Envelope<'a>> {
+        (!self.0.is_empty()).then(|| Envelope::read(self))
+    }
+}
+
+impl<'a> Envelopes<'a> {
+    fn byte(&mut self) -> u8 {
+        self.0.get_u8()
+    }
+
+    fn link(&mut self) -> LinkId {
+        LinkId::from_bits(self.0.get_u64_ne())
+    }
+
+    fn bytes(&mut self) -> &'a [u8] {
+        let len = self.0.get_u32_ne() as usize;
+        self.0.split_off(..len).expect("a whole envelope")
+    }
+
+    fn frame(&mut self) -> Frame<'a> {
+        Frame::whole(self.bytes())
+    }
+
+    fn path(&mut self) -> PathStack {
+        let (len, mut path) = (self.byte(), PathStack::default());
+        path.first_is_selective = self.byte() != 0;
+        (0..len).for_each(|_| path.push(NodeId(self.0.get_u32_ne())));
+        path
+    }
+
+    fn copy(&mut self) -> QueryCopy {
+        QueryCopy { from: self.link(), ttl: self.byte(), hops: self.byte(), path: self.path() }
+    }
+}
+
+impl<'a> Envelope<'a> {
+    /// How many messages are lost with it.
+    pub fn messages(&self) -> usize {
+        if let Self::Run(run) = self { run.audiences.len() } else { 1 }
+    }
+
+    pub fn lane(&self) -> Lane {
+        match self {
+            Self::Run(_) | Self::Ping { .. } | Self::Request { .. } | Self::BetterCopy { .. } => {
+                Lane::Requests
+            }
+            Self::Reply { .. } | Self::Stop { .. } | Self::Reset { .. } | Self::Dismiss { .. } => {
+                Lane::Replies
+            }
+        }
+    }
+
+    #[inline]
+    pub fn write(&self, out: &mut Vec<u8>) {
+        let mut out = Fields(out);
+        match self {
+            Self::Run(run) => {
+                out.byte(0).link(run.source).bytes(run.audiences).bytes(run.plain).bytes(run.stacked)
+            }
+            Self::Ping { source, ping } => out.byte(1).link(*source).bytes(ping.bytes()),
+            Self::Request { to, source, request } => {
+                out.byte(2).link(*to).link(*source).bytes(request.bytes())
+            }
+            Self::Reply { to, source, reply } => out.byte(3).link(*to).link(*source).bytes(reply.bytes()),
+            Self::BetterCopy { guid, better, worse, payload } => {
+                out.byte(4).bytes(&guid.0).copy(better).copy(worse).bytes(payload)
+            }
+            Self::Stop { to, message } => out.byte(5).link(*to).bytes(message),
+            Self::Reset { source, reset } => {
+                out.byte(6).link(*source).byte(reset.radius).path(&PathStack::of(reset.lost.as_slice()))
+            }
+            Self::Dismiss { link, code } => out.byte(7).link(*link).bytes(&code.0.to_ne_bytes()),
+        };
+    }
+
+    #[inline]
+    fn read(batch: &mut Envelopes<'a>) -> Envelope<'a> {
+        match batch.byte() {
+            0 => Self::Run(PostedRun {
+                source: batch.link(),
+                audiences: batch.bytes(),
+                plain: batch.bytes(),
+                stacked: batch.bytes(),
+            }),
+            1 => Self::Ping { source: batch.link(), ping: batch.frame() },
+            2 => Self::Request { to: batch.link(), source: batch.link(), request: batch.frame() },
+            3 => Self::Reply { to: batch.link(), source: batch.link(), reply: batch.frame() },
+            4 => Self::BetterCopy {
+                guid: Guid(batch.bytes().try_into().expect("a GUID")),
+                better: batch.copy(),
+                worse: batch.copy(),
+                payload: batch.bytes(),
+            },
+            5 => Self::Stop { to: batch.link(), message: batch.bytes() },
+            6 => Self::Reset {
+                source: batch.link(),
+                reset: Reset { radius: batch.byte(), lost: batch.path().first().copied() },
+            },
+            7 => Self::Dismiss { link: batch.link(), code: ByeCode(batch.bytes().get_u16_ne()) },
+            tag => unreachable!("no envelope has the tag {tag}"),
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! Pushes, and push proxies: the ultrapeers that take requests for pushes to a firewalled leaf.
+
+use std::net::SocketAddr;
+
+use super::journal::Event;
+use super::links::{Handled, Links};
+use super::mail::Mail;
+use super::replies;
+use super::shared::Shared;
+use crate::base::bucket::Allowance;
+use crate::base::link_id::LinkId;
+use crate::flow::DropReason;
+use crate::overlay::{Role, may_dial};
+use crate::route::{Arrival, Request};
+use crate::wire::vendor::{self, Supported, Vendor};
+use crate::wire::{Frame, Guid, Header, Kind, Push, ServentId};
+
+/// The calls that one link's pushes may make us place.
+const PUSHES: Allowance = Allowance { per_second: 2.0, burst: 16.0 };
+const PUSH_TTL: u8 = 7;
+
+pub(super) fn on_push(
+    shared: &Shared,
+    links: &mut Links,
+    mail: &mut Mail,
+    from: LinkId,
+    frame: Frame<'_>,
+) -> Handled {
+    let (now, push) = (links.now(), Push::parse(frame.payload())?);
+    let link = links.get_mut(from).ok_or(DropReason::LinkGone)?;
+    let request = Request { guid: frame.header().guid, kind: Kind::PUSH, from, spent: false };
+    if shared.routes.arrive(now, request, &mut link.pressure) != Arrival::First {
+        return Err(DropReason::Duplicate);
+    }
+    if push.servent != shared.setup.servent_id {
+        let to =
+            shared.routes.servent(now, push.servent).filter(|&to| to != from && shared.config.is_ultrapeer());
+        replies::route(mail, to.ok_or(DropReason::NoRoute)?, from, frame);
+    } else if !shared.overlay.lock().reach.allows_learnt(push.addr, link.opening.peer.ip()) {
+        return Err(DropReason::Blocked);
+    } else if link.rations.pushes.try_spend(now, PUSHES, 1.0) {
+        links.journal.emit(Event::Push(push));
+    } else {
+        return Err(DropReason::RateLimited);
+    }
+    Ok(())
+}
+
+pub(super) fn send_own(shared: &Shared, links: &mut Links, mail: &mut Mail, push: Push) {
+    let proxied = shared.overlay.lock().roster.proxied(push.servent);
+    let Some(to) = proxied.or_else(|| shared.routes.servent(links.now(), push.servent)) else {
+        return links.count_drop(DropReason::NoRoute);
+    };
+    let header = Header::new(links.new_guid(), Kind::PUSH, PUSH_TTL);
+    links.compose(
+        header,
+        |out| push.write(out),
+        |_, push| replies::route(mail, to, LinkId::LOCAL, Frame::whole(push)),
+    );
+}
+
+/// As a firewalled leaf, asks an ultrapeer that `supports` it to be our proxy.
+pub(super) fn ask_for_proxy(shared: &Shared, links: &mut Links, ultrapeer: LinkId, supports: Supported<'_>) {
+    let wanted =
+        shared.config.firewalled && !shared.config.is_ultrapeer() && supports.contains(vendor::PROXY_REQUEST);
+    if let Some(link) = links.get_mut(ultrapeer).filter(|link| wanted && !link.vendor.asked_to_proxy) {
+        link.vendor.asked_to_proxy = true;
+        links.send_vendor(ultrapeer, Guid(shared.setup.servent_id.0), &Vendor::ProxyRequest);
+    }
+}
+
+pub(super) fn on_proxy_ack(shared: &Shared, links: &Links, from: LinkId, addr: SocketAddr) -> Handled {
+    let link = links.get(from).filter(|link| link.vendor.asked_to_proxy).ok_or(DropReason::Unexpected)?;
+    let SocketAddr::V4(proxy) = addr else { return Err(DropReason::Unexpected) };
+    if let Some(neighbour) = shared.overlay.lock().roster.get_mut(from) {
+        neighbour.our_proxy = may_dial(addr.ip(), link.opening.peer.ip()).then_some(proxy);
+    }
+    Ok(())
+}
+
+/// The request's GUID is the leaf's servent id.
+pub(super) fn on_proxy_request(shared: &Shared, links: &mut Links, leaf: LinkId, guid: Guid) -> Handled {
+    let link = links.get_mut(leaf).filter(|link| link.role == Role::Leaf).ok_or(DropReason::Unexpected)?;
+    let (servent, addr) = (Some(ServentId(guid.0)), link.advertised);
+    // The acknowledgement has no room for an IPv6 address.
+    if addr.is_ipv4() {
+        link.vendor.proxied = servent;
+        if let Some(neighbour) = shared.overlay.lock().roster.get_mut(leaf) {
+            neighbour.proxied = servent;
+        }
+        renew_route(shared, links, leaf);
+        links.send_vendor(leaf, guid, &Vendor::ProxyAck(addr));
+    }
+    Ok(())
+}
+
+/// Pushes must find a proxied leaf even if it has sent no hit of late.
+pub(super) fn renew_route(shared: &Shared, links: &mut Links, leaf: LinkId) {
+    let now = links.now();
+    if let Some(link) = links.open_mut(leaf)
+        && let Some(servent) = link.vendor.proxied
+    {
+        shared.routes.learn_servent(now, servent, leaf, &mut link.pressure);
+    }
+}

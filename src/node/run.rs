@@ -1,0 +1,131 @@
+//! Consecutive queries from one link, as they will leave.
+
+use std::ops::Range;
+
+use super::envelope::PostedRun;
+use crate::base::link_id::LinkId;
+use crate::route::Keywords;
+use crate::route::bonchi::Endings;
+use crate::wire::bonchi::{NodeId, PathStack};
+use crate::wire::{HEADER_LEN, Header};
+
+/// Which neighbours a query is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Audience {
+    All,
+    /// A revived query, which the leaves have had.
+    Peers,
+    /// A query with no TTL left, or one that reaches peers selectively.
+    Leaves,
+}
+
+impl Audience {
+    /// Undoes `as u8`.
+    pub fn from_byte(byte: u8) -> Audience {
+        [Audience::All, Audience::Peers, Audience::Leaves][usize::from(byte)]
+    }
+}
+
+/// How a link wants its queries.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Form {
+    Plain,
+    /// With BONCHI's path stacks.
+    Stacked,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Entry {
+    pub header: Header,
+    pub audience: Audience,
+    /// BONCHI has withheld it from some link.
+    pub withheld: bool,
+    /// Where it lies in each form.
+    places: [Range<usize>; 2],
+}
+
+/// Its buffers are reused. A slice of input bounds its size.
+#[derive(Debug, Default)]
+pub(super) struct Run {
+    pub entries: Vec<Entry>,
+    /// The stacked form and what belongs to it are empty unless some link has BONCHI.
+    forms: [Vec<u8>; 2],
+    audiences: Vec<u8>,
+    pub paths: Vec<PathStack>,
+    /// The nodes that any of its queries has passed.
+    pub passed: Vec<NodeId>,
+    /// Worked out for each entry only if some link needs them.
+    pub keywords: Vec<Keywords>,
+    pub endings: Vec<Endings>,
+    words: String,
+}
+
+impl Run {
+    /// Adds a query. `header` is as it will leave; a path is as it came, with the id that we add.
+    #[inline]
+    pub fn push(
+        &mut self,
+        header: Header,
+        payload: &[u8],
+        audience: Audience,
+        path: Option<(&PathStack, NodeId)>,
+    ) {
+        let [plain, stacked] = &mut self.forms;
+        let starts = [plain.len(), stacked.len()];
+        header.write(plain, payload);
+        if let Some((path, us)) = path {
+            self.passed.extend_from_slice(path);
+            let mut path = path.clone();
+            path.push(us);
+            header.write_with(stacked, |out| {
+                out.extend_from_slice(payload);
+                path.write(out);
+            });
+            self.paths.push(path);
+        }
+        let places = [starts[0]..plain.len(), starts[1]..stacked.len()];
+        self.entries.push(Entry { header, audience, withheld: false, places });
+        self.audiences.push(audience as u8);
+    }
+
+    pub fn bytes(&self, form: Form) -> &[u8] {
+        &self.forms[form as usize]
+    }
+
+    /// Where some consecutive entries lie in one form.
+    #[inline]
+    pub fn place(&self, entries: Range<usize>, form: Form) -> Range<usize> {
+        let place = |at: usize| &self.entries[at].places[form as usize];
+        place(entries.start).start..place(entries.end - 1).end
+    }
+
+    pub fn need_keywords(&mut self) {
+        for at in self.keywords.len()..self.entries.len() {
+            let payload =
+                &self.forms[Form::Plain as usize][self.place(at..at + 1, Form::Plain)][HEADER_LEN..];
+            self.keywords.push(Keywords::of_query(payload, &mut self.words));
+        }
+    }
+
+    pub fn need_endings(&mut self) {
+        if self.endings.is_empty() {
+            self.endings.extend(self.paths.iter().map(Endings::of));
+        }
+    }
+
+    /// As it goes to the other workers.
+    pub fn posted(&self, source: LinkId) -> PostedRun<'_> {
+        let [plain, stacked] = &self.forms;
+        PostedRun { source, audiences: &self.audiences, plain, stacked }
+    }
+
+    pub fn clear(&mut self) {
+        self.entries.clear();
+        self.forms.iter_mut().for_each(Vec::clear);
+        self.audiences.clear();
+        self.paths.clear();
+        self.passed.clear();
+        self.keywords.clear();
+        self.endings.clear();
+    }
+}
