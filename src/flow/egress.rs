@@ -152,22 +152,27 @@ impl Egress {
     /// Moves into the ring all that the window allows, with the pings that are due among it.
     pub fn fill(&mut self, cx: &mut Context) {
         self.due = Tick::NEVER;
-        self.window.presume_read(cx.now);
-        if std::mem::take(&mut self.wants_probe) {
-            self.put_probe(cx);
-        }
+        self.window.begin_piece(cx.now);
         if self.has_fallen_behind(cx) {
             self.sort_backlog(cx);
         }
-        while self.put_control(cx) && (self.put_queued(cx) || self.put_backlog(cx)) {
+        let control_has_gone = self.put_control(cx);
+        if std::mem::take(&mut self.wants_probe) {
+            self.put_probe(cx);
+        }
+        while control_has_gone && (self.put_queued(cx) || self.put_backlog(cx)) {
             self.put_probe_if_due(cx);
         }
         self.put_unwindowed(cx);
 
         let waits = !self.control.is_empty() || self.waiting_bytes() > 0;
         self.waiting_since = waits.then(|| self.waiting_since.unwrap_or(cx.now));
-        if waits && self.ring_room(cx) > 0 && self.window.is_stuck(cx.now) {
-            self.put_probe(cx);
+        if waits && self.ring_room(cx) > 0 {
+            // It is the window that they wait for, and its pongs may have been lost.
+            if self.window.is_stuck(cx.now) {
+                self.put_probe(cx);
+            }
+            self.due = self.window.stuck_at();
         }
         self.output.flush(&mut cx.packer);
     }
@@ -177,13 +182,9 @@ impl Egress {
     }
 
     fn has_fallen_behind(&self, cx: &Context) -> bool {
-        let Some(oldest) = self.backlog.front() else { return false };
-        if self.backlog.bytes() <= JUMP_BYTES && self.waiting_bytes() > self.window.room() {
-            return true;
-        }
-        let Some(waiting_since) = self.waiting_since else { return false };
-        let since = cx.store.log.run_of(oldest).map_or(waiting_since, |run| run.since.max(waiting_since));
-        cx.now - since > JUMP_GRACE + cx.own_delay || self.backlog.span_count() >= MAX_SPANS
+        let is_jump = self.backlog.bytes() > JUMP_BYTES && self.backlog.span_count() < MAX_SPANS;
+        let waited = self.waiting_since.map_or(Duration::ZERO, |since| cx.now - since);
+        waited >= JUMP_GRACE + cx.own_delay || (!is_jump && self.waiting_bytes() > self.window.room())
     }
 
     /// Moves the backlog to the fair queue, since it now matters who goes first.
@@ -363,6 +364,7 @@ impl Egress {
     pub fn on_tick(&mut self, cx: &mut Context) -> Option<Epoch> {
         let now = cx.now;
         if self.waiting_since.is_some() {
+            self.sort_backlog(cx);
             let stale = self.queue.expire(&mut cx.store, now);
             self.count_shed(cx, DropReason::Stale, stale);
             self.due = Tick::ZERO;

@@ -226,7 +226,7 @@ impl RunLog {
     }
 
     /// The run in which a span starts.
-    pub(super) fn run_of(&self, span: Span) -> Option<Run> {
+    fn run_of(&self, span: Span) -> Option<Run> {
         let runs = &self.pages.get(self.index(span))?.runs;
         Some(runs[runs.partition_point(|run| run.end <= span.start)])
     }

@@ -184,8 +184,14 @@ impl Sources {
     }
 
     fn forget_empty_queues(&mut self) {
-        self.queues.retain(|_, queue| queue.bytes > 0);
-        self.turns.retain(|Reverse((_, source))| self.queues.contains_key(source));
+        // One that has sent ahead of the clock keeps its place while others wait.
+        self.turns.retain(|&Reverse((start, source))| {
+            let stays = self.queues[&source].bytes > 0 || (self.bytes > 0 && start > self.clock);
+            if !stays {
+                self.queues.remove(&source);
+            }
+            stays
+        });
     }
 
     /// Gives back the memory that a crowd of sources took.

@@ -61,6 +61,8 @@ struct Probe {
     offset: u64,
     /// How many of those were unacknowledged then.
     in_flight: usize,
+    /// How many went in one piece with it, and so were certainly ahead of it on the link.
+    together: usize,
     at: Tick,
 }
 
@@ -78,6 +80,8 @@ pub(super) struct Window {
     standing: Standing,
     size: usize,
     sent: u64,
+    /// `sent` when the current piece began, and at the last probe.
+    piece_start: u64,
     probed: u64,
     acked: u64,
     probes: VecDeque<Probe>,
@@ -113,6 +117,7 @@ impl Window {
                 WindowMode::Fixed(size) => size,
             },
             sent: 0,
+            piece_start: 0,
             probed: 0,
             acked: 0,
             probes: VecDeque::new(),
@@ -173,10 +178,12 @@ impl Window {
         self.least_rtt.saturating_add(TARGET_DELAY)
     }
 
-    /// A prompt link that has been sent too little for a ping in a whole horizon is nowhere near its
-    /// window. Those bytes count as read without one.
+    /// Bytes are about to be sent in one piece.
     #[inline]
-    pub fn presume_read(&mut self, now: Tick) {
+    pub fn begin_piece(&mut self, now: Tick) {
+        self.piece_start = self.sent;
+        // A prompt link that has been sent too little for a ping in a whole horizon is nowhere near
+        // its window. Those bytes count as read without one.
         if self.prompt && self.probes.is_empty() && now - self.last_step >= self.horizon() {
             self.acked = self.sent;
             self.last_step = now;
@@ -205,13 +212,19 @@ impl Window {
 
     /// Whether a closed window needs another probe to open again: none is out, or all seem lost.
     pub fn is_stuck(&self, now: Tick) -> bool {
+        now >= self.stuck_at()
+    }
+
+    /// When it will be stuck, unless a pong comes.
+    pub fn stuck_at(&self) -> Tick {
         let retry = match self.mode {
+            _ if self.is_deaf() => return Tick::NEVER,
+            _ if self.probes.is_empty() => return Tick::ZERO,
             WindowMode::Auto => RETRY,
             WindowMode::Fixed(_) => FIXED_RETRY,
         };
-        let patience =
-            retry.max(2 * self.rtt.unwrap_or_default()) * (1 << self.retries.saturating_sub(2).min(6));
-        !self.is_deaf() && (self.probes.is_empty() || now - self.last_step > patience)
+        let backoff = 1 << self.retries.saturating_sub(2).min(6);
+        self.last_step + retry.max(2 * self.rtt.unwrap_or_default()) * backoff
     }
 
     /// Whether it is time to see if a deaf neighbour has begun to answer.
@@ -227,7 +240,13 @@ impl Window {
         }
         self.retries += u32::from(!self.probes.is_empty() && self.is_stuck(now));
         let nonce = self.key.hash(&self.sent.to_le_bytes());
-        self.probes.push_back(Probe { nonce, offset: self.sent, in_flight: self.in_flight(), at: now });
+        self.probes.push_back(Probe {
+            nonce,
+            offset: self.sent,
+            in_flight: self.in_flight(),
+            together: (self.sent - self.piece_start) as usize,
+            at: now,
+        });
         self.probed = self.sent;
         self.last_step = now;
         self.guid(nonce)
@@ -257,7 +276,7 @@ impl Window {
         self.standing = Standing::Acknowledging;
 
         // A round trip includes our own queue, so the least one may rise only when there was none.
-        let unloaded = self.size <= LIGHT_WINDOW && probe.in_flight <= MIN_WINDOW * 3 / 2;
+        let unloaded = self.size == MIN_WINDOW && probe.in_flight <= MIN_WINDOW * 3 / 2;
         if rtt <= self.least_rtt || (unloaded && now - self.least_rtt_at > LEAST_RTT_LIFETIME) {
             self.least_rtt = rtt;
             self.least_rtt_at = now;
@@ -299,10 +318,10 @@ impl Window {
         let size = if queued > TARGET_DELAY {
             in_horizon(probe.in_flight, now - probe.at).max(carried).min(self.size)
         } else if self.prompt {
-            let ahead_of_use = (headroom(queued, 4) * probe.in_flight).min(LIGHT_WINDOW);
+            let ahead_of_use = (headroom(queued, 4) * probe.together).min(LIGHT_WINDOW);
             (self.size + growth).max(carried).max(ahead_of_use)
         } else {
-            self.size
+            self.size.max(carried)
         };
         self.size = size.clamp(MIN_WINDOW, MAX_WINDOW);
     }

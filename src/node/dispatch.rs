@@ -221,7 +221,7 @@ impl Node {
         if opened.takes_vendor_messages {
             vendor::announce(&self.shared, links, link);
         }
-        // The first probe shows whether it answers pings, and its round trip with nothing queued.
+        // The first probe shows whether it answers pings.
         links.probe(link);
         self.tables.send_whole(links, link);
         self.pings.ask_for_hosts(links, link, self.neighbours.is_short_of_hosts());

@@ -87,9 +87,9 @@ pub(super) struct Link {
     pub id: LinkId,
     pub phase: Phase,
     pub role: Role,
-    /// It is on the agenda: among the links to write now, and among those that wait for a batch.
+    /// Its places on the agenda: among the links that are due now, and its earliest timer.
     pub listed: bool,
-    pub timed: bool,
+    pub timer: Tick,
     /// It takes only queries with fewer hops than this.
     pub hops_limit: u8,
     pub egress: Egress,
@@ -130,7 +130,7 @@ impl Link {
             phase: Phase::Handshake(Box::new(Handshake::new(stage))),
             role: Role::Plain,
             listed: false,
-            timed: false,
+            timer: Tick::NEVER,
             hops_limit: u8::MAX,
             egress,
             ingress: Ingress::default(),

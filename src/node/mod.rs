@@ -153,7 +153,7 @@ impl Node {
 
     /// When [`Node::handle_tick`] or [`Node::poll_writable`] next has work.
     pub fn next_deadline(&self) -> Tick {
-        self.timers.next().min(self.links.next_batch())
+        self.timers.next().min(self.links.next_timer())
     }
 
     pub fn handle_tick(&mut self, now: Tick) {

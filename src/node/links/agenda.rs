@@ -1,4 +1,4 @@
-//! Which links are due to send: now, or when their batch has waited long enough.
+//! Which links are due to send: now, or when a batch has waited long enough or a pong is overdue.
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
@@ -8,11 +8,10 @@ use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
 use crate::node::link::Link;
 
-/// A link is in each list at most once.
 #[derive(Debug, Default)]
 pub(super) struct Agenda {
     now: VecDeque<LinkId>,
-    /// An entry may be early, if its batch has left with a reply and another has begun.
+    /// A timer is never cancelled. If its batch has left early, it only makes us look again.
     later: BinaryHeap<Reverse<(Tick, LinkId)>>,
 }
 
@@ -24,22 +23,22 @@ impl Agenda {
         if due <= now && !link.listed {
             link.listed = true;
             self.now.push_back(link.id);
-        } else if due > now && due != Tick::NEVER && !link.timed {
-            link.timed = true;
+        } else if due > now && due < link.timer {
+            link.timer = due;
             self.later.push(Reverse((due, link.id)));
         }
     }
 
-    pub fn next_batch(&self) -> Tick {
+    pub fn next_timer(&self) -> Tick {
         self.later.peek().map_or(Tick::NEVER, |&Reverse((due, _))| due)
     }
 
     /// The next link that is due. It may have closed.
     pub fn pop(&mut self, now: Tick, slots: &mut Slots) -> Option<LinkId> {
-        while self.next_batch() <= now {
-            let Reverse((_, id)) = self.later.pop()?;
-            if let Some(link) = slots.get_mut(id) {
-                link.timed = false;
+        while self.next_timer() <= now {
+            let Reverse((timer, id)) = self.later.pop()?;
+            if let Some(link) = slots.get_mut(id).filter(|link| link.timer == timer) {
+                link.timer = Tick::NEVER;
                 self.note(now, link);
             }
         }

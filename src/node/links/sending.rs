@@ -163,9 +163,9 @@ impl Links {
         }
     }
 
-    /// When the next batch has waited long enough.
-    pub fn next_batch(&self) -> Tick {
-        self.agenda.next_batch()
+    /// When the next link falls due.
+    pub fn next_timer(&self) -> Tick {
+        self.agenda.next_timer()
     }
 
     pub fn unwritten(&self) -> usize {
@@ -178,6 +178,7 @@ impl Links {
             let Some(link) = self.slots.get_mut(id) else { continue };
             if link.egress.due() <= self.cx.now {
                 link.egress.fill(&mut self.cx);
+                self.agenda.note(self.cx.now, link);
             }
             let writable = link.egress.has_output() || link.is_finished();
             self.make_room();
@@ -191,6 +192,7 @@ impl Links {
     pub fn on_written(&mut self, id: LinkId, len: usize) {
         if let Some(link) = self.slots.get_mut(id) {
             link.egress.on_written(&mut self.cx, len);
+            self.agenda.note(self.cx.now, link);
             self.journal.tallies.wire_bytes_sent += len as u64;
             self.make_room();
         }
