@@ -1,32 +1,33 @@
-//! The admin port: a page for people, `/status` for scripts and `/metrics` for Prometheus.
+//! The admin port: a page for people, `/status` for scripts, `/metrics` for Prometheus, and under
+//! `/api/` the control API, for those who have the token.
 
+mod access;
+pub mod api;
+mod control;
+mod failure;
+mod http;
 mod metrics;
 mod monitor;
 pub mod report;
 mod server;
+mod site;
 
 use std::io;
 use std::net::TcpListener;
+use std::sync::Arc;
 
+pub use self::access::{Signpost, TOKEN_FILE, Token};
+pub use self::control::{Control, Reloaded, SharedFile, Shares, Upload};
+pub use self::failure::{Code, Failure};
 pub(crate) use self::monitor::Monitor;
-use self::report::Report;
-use self::server::Page;
 pub(crate) use self::server::Server;
-use crate::base::text::printable_json;
 
-/// Serves the pages, calling `report` for each request that needs one.
+/// Serves the pages and the API. `hosts` are the names by which it may be called.
 pub(crate) fn serve(
     listener: TcpListener,
     hosts: Vec<String>,
-    mut report: impl FnMut() -> Report + Send + 'static,
+    token: Token,
+    control: Arc<dyn Control>,
 ) -> io::Result<Server> {
-    Server::start(listener, hosts, move |path| {
-        let (content_type, body) = match path {
-            "/" => ("text/html; charset=utf-8", include_str!("page.html").to_owned()),
-            "/status" => ("application/json", printable_json(&serde_json::to_string(&report()).ok()?) + "\n"),
-            "/metrics" => (metrics::CONTENT_TYPE, metrics::render(report())),
-            _ => return None,
-        };
-        Some(Page { content_type, body })
-    })
+    Server::start(listener, site::Site { hosts, token, control })
 }

@@ -1,7 +1,6 @@
 //! From the relay's snapshots to a report.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -21,7 +20,6 @@ use crate::sys::process::open_files;
 pub struct Monitor {
     upload_slots: usize,
     max_upload: Option<u64>,
-    blocklist_entries: AtomicUsize,
     samples: Mutex<[Sample; 2]>,
 }
 
@@ -36,17 +34,8 @@ struct Sample {
 impl Monitor {
     pub const SAMPLE_EVERY: Duration = Duration::from_secs(2);
 
-    pub fn new(upload_slots: usize, max_upload: Option<u64>, blocklist_entries: usize) -> Monitor {
-        Monitor {
-            upload_slots,
-            max_upload,
-            blocklist_entries: blocklist_entries.into(),
-            samples: Mutex::default(),
-        }
-    }
-
-    pub fn set_blocklist_entries(&self, entries: usize) {
-        self.blocklist_entries.store(entries, Ordering::Relaxed);
+    pub fn new(upload_slots: usize, max_upload: Option<u64>) -> Monitor {
+        Monitor { upload_slots, max_upload, samples: Mutex::default() }
     }
 
     pub fn sample(&self, relay: &Relay, transfers: ShareStats) {
@@ -87,7 +76,7 @@ impl Monitor {
             roles: roles.into(),
             links_opened: tallies.links_opened,
             links_refused: tallies.links_refused,
-            blocklist_entries: self.blocklist_entries.load(Ordering::Relaxed),
+            blocklist_entries: relay.blocklist().len(),
             route_age_seconds: now.shared.routes.age.as_secs_f64(),
             bonchi: Bonchi {
                 copies_saved: tallies.bonchi_withheld,

@@ -64,3 +64,10 @@ pub fn render(settings: &Settings) -> String {
     let mut settings = settings.clone();
     KEYS.iter().map(|key| format!("{} = {}\n", key.name, (key.field)(&mut settings).value())).collect()
 }
+
+/// The keys whose values differ.
+pub fn differences(a: &Settings, b: &Settings) -> Vec<String> {
+    let (mut a, mut b) = (a.clone(), b.clone());
+    let differing = KEYS.iter().filter(|key| (key.field)(&mut a).value() != (key.field)(&mut b).value());
+    differing.map(|key| key.name.to_owned()).collect()
+}

@@ -8,7 +8,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use filbert::base::units::Size;
-use filbert::wire::DEFAULT_PORT;
+use filbert::net::{is_host_name, peer_name};
 use filbert::wire::handshake::parse_endpoint;
 use toml::Value;
 
@@ -208,21 +208,8 @@ pub const HOST: Text =
     Text("NAME", |text| is_host_name(text).then(|| text.into()).ok_or("expected a host name"));
 pub const URL: Text = Text("URL", |text| filbert::servent::check_cache_url(text).map(|_| text.into()));
 pub const HOST_PORT: Text = Text("HOST:PORT", |text| {
-    let (host, port) = match (parse_endpoint(text), text.rsplit_once(':')) {
-        (Some(addr), _) if addr.port() != 0 => return Ok(addr.to_string()),
-        (_, Some((host, port))) => (host, port.parse().unwrap_or(0)),
-        (_, None) => (text, DEFAULT_PORT),
-    };
-    (is_host_name(host) && port != 0)
-        .then(|| format!("{host}:{port}"))
-        .ok_or("expected a host and a port, such as 192.0.2.1:6346, and one at a time")
+    peer_name(text).ok_or("expected a host and a port, such as 192.0.2.1:6346, and one at a time")
 });
-
-fn is_host_name(text: &str) -> bool {
-    // A resolver would take a bare number for an address.
-    !text.bytes().all(|byte| byte.is_ascii_digit())
-        && text.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
-}
 
 impl Form<String> for Text {
     fn placeholder(&self) -> String {

@@ -2,13 +2,19 @@
 
 mod browse;
 mod config;
+mod downloads;
 mod field;
 mod get;
 mod keys;
+mod last_search;
 mod process;
+mod remote;
+mod results;
 mod run;
 mod search;
 mod status;
+mod steer;
+mod table;
 mod usage;
 
 use std::error::Error;
@@ -39,7 +45,13 @@ enum Command {
     Status(status::Status),
     Search(search::Search),
     Get(get::Get),
+    Downloads(downloads::Downloads),
     Browse(browse::Browse),
+    Page(steer::Page),
+    Connect(steer::Connect),
+    Block(steer::Block),
+    Unblock(steer::Unblock),
+    Reload(steer::Reload),
 }
 
 impl Command {
@@ -50,7 +62,13 @@ impl Command {
             Command::Status(command) => command.run(),
             Command::Search(command) => command.run(),
             Command::Get(command) => command.run(),
+            Command::Downloads(command) => command.run(),
             Command::Browse(command) => command.run(),
+            Command::Page(command) => command.run(),
+            Command::Connect(command) => command.run(),
+            Command::Block(command) => command.run(),
+            Command::Unblock(command) => command.run(),
+            Command::Reload(command) => command.run(),
         }
     }
 }

@@ -4,6 +4,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use argh::{CommandInfo, EarlyExit, FromArgs, SubCommand};
+use filbert::servent::SettingsSource;
 use filbert::{Servent, Settings};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -21,7 +22,7 @@ pub struct Run {
 
 impl Run {
     pub fn run(self) -> Outcome {
-        let settings = self.settings()?;
+        let settings = self.read()?;
         if self.check {
             settings.check()?;
             return Ok(io::stdout().write_all(config::render(&settings).as_bytes())?);
@@ -30,7 +31,7 @@ impl Run {
         let (allowed, wanted) = (filbert::sys::process::raise_file_limit(), settings.files_wanted());
         // From here on a signal waits for us, even one that comes while we start.
         let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM])?;
-        let servent = Servent::start(settings)?;
+        let servent = Servent::start_from(settings, self)?;
         if allowed < wanted {
             log::warn!(
                 "only {allowed} open files are allowed, and these settings may need {wanted}: \
@@ -38,18 +39,19 @@ impl Run {
             );
         }
         for _ in signals.forever().take_while(|&signal| signal == SIGHUP) {
-            match servent.reload_blocklists() {
-                Ok(entries) => log::info!("the blocklist now has {entries} entries"),
-                Err(error) => log::error!("{error}; keeping the old blocklist"),
+            if let Err(error) = servent.reload() {
+                log::error!("{error}; keeping the old blocklist and settings");
             }
         }
         log::info!("shutting down");
         servent.shutdown();
         Ok(())
     }
+}
 
+impl SettingsSource for Run {
     /// The defaults, then the file, then the flags.
-    fn settings(&self) -> Result<Settings, String> {
+    fn read(&self) -> Result<Settings, String> {
         let mut settings = Settings::default();
         if let Some(path) = &self.config {
             config::apply(path, &mut settings)?;
@@ -62,6 +64,10 @@ impl Run {
             set.map_err(|problem| format!("bad value `{value}` for --{}: {problem}", key.name))?;
         }
         Ok(settings)
+    }
+
+    fn differences(&self, a: &Settings, b: &Settings) -> Vec<String> {
+        config::differences(a, b)
     }
 }
 

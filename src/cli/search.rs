@@ -1,20 +1,26 @@
 //! `filbert search`.
 
+use std::error::Error;
 use std::io::{self, Write};
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use argh::FromArgs;
-use filbert::base::text::{printable, printable_json};
-use filbert::base::units::Size;
-use filbert::client::{self, Found, Magnet, SearchError, SearchOptions};
+use filbert::admin::report::Report;
+use filbert::client::searches::{Numbering, Offer, Page, Summary};
+use filbert::client::{self, Found, JoinError, SearchError, SearchOptions};
+use serde_json::json;
 
 use super::Outcome;
+use super::last_search::LastSearch;
+use super::remote::{Remote, Which};
+use super::results::{self, Results};
+use super::status;
 
 /// A file is held back this long, for the other sources that answer at about the same time.
 const GATHER: Duration = Duration::from_millis(250);
-const SOURCES_PER_LINK: usize = 8;
 
-/// Find files on the network.
+/// Find files on the network, through the running servent if there is one.
 #[derive(FromArgs)]
 #[argh(subcommand, name = "search", help_triggers("-h", "--help"))]
 #[argh(error_code(2, "Nothing was found."), error_code(3, "No ultrapeer could be reached."))]
@@ -22,7 +28,7 @@ pub struct Search {
     /// words that the name must have, or a urn:sha1:
     #[argh(positional, arg_name = "WORD")]
     words: Vec<String>,
-    /// an ultrapeer to search through (default 127.0.0.1:6346)
+    /// an ultrapeer to search through instead (default, with no servent: 127.0.0.1:6346)
     #[argh(option, arg_name = "HOST:PORT")]
     peer: Vec<String>,
     /// how long to wait for results (default 10)
@@ -34,6 +40,12 @@ pub struct Search {
     /// print one JSON object for each file at each source
     #[argh(switch)]
     json: bool,
+    /// the servent's admin address (default: as its state folder says)
+    #[argh(option, arg_name = "ADDR")]
+    admin: Option<String>,
+    /// the servent's state folder, which has its token (default ~/.local/state/filbert)
+    #[argh(option, arg_name = "DIR")]
+    state_dir: Option<PathBuf>,
 }
 
 /// The endings that scripts can tell apart by the exit code.
@@ -42,7 +54,7 @@ pub enum Failure {
     #[error("nothing found for \"{0}\"")]
     NothingFound(String),
     #[error(transparent)]
-    NoUltrapeer(client::JoinError),
+    NoUltrapeer(JoinError),
 }
 
 impl Failure {
@@ -54,32 +66,161 @@ impl Failure {
     }
 }
 
+/// A search under way, in the servent or in this process.
+trait Searcher {
+    fn is_walk(&self) -> bool;
+    /// The results that came at about the same time, or `None` once the time is up.
+    fn next_batch(&mut self) -> Result<Option<Vec<Offer>>, Box<dyn Error>>;
+    fn may_find_more(&self) -> bool;
+    /// Fails if there was nobody to ask.
+    fn check_links(&self) -> Outcome;
+}
+
 impl Search {
     pub fn run(self) -> Outcome {
-        let text = self.words.join(" ");
-        let mut options = SearchOptions::default();
-        if !self.peer.is_empty() {
-            options.peers = self.peer;
-        }
-        options.wait = self.wait.unwrap_or(options.wait);
-        options.walk = self.walk;
-        let mut search = match client::Search::start(&text, &options) {
-            Err(SearchError::Join(error)) => return Err(Failure::NoUltrapeer(error).into()),
-            started => started?,
+        let (text, which) = (self.words.join(" "), Which::new(&self.admin, &self.state_dir));
+        let wait = self.wait.unwrap_or(SearchOptions::default().wait);
+        let servent = if self.peer.is_empty() { which.find_if_any()? } else { None };
+        let mut searcher: Box<dyn Searcher> = match servent {
+            Some(servent) => Box::new(InServent::start(servent, &text, wait, self.walk)?),
+            None => Box::new(AsLeaf::start(&self.peer, &text, wait, self.walk)?),
         };
-        if self.walk && !search.is_walk() {
+        if self.walk && !searcher.is_walk() {
             eprintln!("filbert: no neighbour supports --walk, so this is an ordinary search");
         }
 
-        let mut out = io::stdout();
-        if self.json {
-            search.by_ref().try_for_each(|found| write_json(&mut out, &found))?;
-        } else {
-            write_groups(&mut out, &mut search)?;
+        let (mut results, mut folder, mut out) = (Results::default(), which.folder(), io::stdout());
+        self.remember(&results, &mut folder);
+        while let Some(batch) = searcher.next_batch()? {
+            batch.iter().for_each(|offer| results.add(offer.clone()));
+            self.remember(&results, &mut folder);
+            match self.json {
+                true => batch.iter().try_for_each(|offer| results::write_json(&mut out, offer))?,
+                false => results.write_news(&mut out)?,
+            }
         }
-        match search.results() {
-            0 if !search.is_linked() => Err(Failure::NoUltrapeer(client::JoinError::Dropped).into()),
-            0 => Err(Failure::NothingFound(text).into()),
+        if searcher.may_find_more() {
+            let seconds = wait.as_secs_f64();
+            eprintln!(
+                "filbert: stopped after {seconds} s, before the search may have; a longer --wait can find more"
+            );
+        }
+        if results.is_empty() {
+            searcher.check_links()?;
+            return Err(Failure::NothingFound(text).into());
+        }
+        Ok(())
+    }
+
+    /// Saves the numbers for `filbert get`. After one failure it gives up on the folder.
+    fn remember(&self, results: &Results, folder: &mut Option<PathBuf>) {
+        let last = LastSearch { peers: self.peer.clone(), files: results.links() };
+        if let Some(Err(error)) = folder.as_deref().map(|folder| last.save(folder)) {
+            let folder = folder.take().unwrap_or_default();
+            log::warn!(
+                "cannot write in {} ({error}), so give `filbert get` a link, not a number",
+                folder.display()
+            );
+        }
+    }
+}
+
+struct AsLeaf {
+    search: client::Search,
+    numbering: Numbering,
+}
+
+impl AsLeaf {
+    fn start(peers: &[String], text: &str, wait: Duration, walk: bool) -> Result<AsLeaf, Box<dyn Error>> {
+        let mut options = SearchOptions::default();
+        if !peers.is_empty() {
+            options.peers = peers.to_vec();
+        }
+        options.wait = wait;
+        options.walk = walk;
+        match client::Search::start(text, &options) {
+            Err(SearchError::Join(error)) => Err(Failure::NoUltrapeer(error).into()),
+            started => Ok(AsLeaf { search: started?, numbering: Numbering::default() }),
+        }
+    }
+}
+
+impl Searcher for AsLeaf {
+    fn is_walk(&self) -> bool {
+        self.search.is_walk()
+    }
+
+    fn next_batch(&mut self) -> Result<Option<Vec<Offer>>, Box<dyn Error>> {
+        let Some(first) = self.search.next() else { return Ok(None) };
+        let until = Instant::now() + GATHER;
+        let more =
+            std::iter::from_fn(|| self.search.next_within(until.checked_duration_since(Instant::now())?));
+        let offer = |found: Found| Offer::new(self.numbering.number(&found), &found);
+        Ok(Some(std::iter::once(first).chain(more).map(offer).collect()))
+    }
+
+    fn may_find_more(&self) -> bool {
+        self.search.may_find_more()
+    }
+
+    fn check_links(&self) -> Outcome {
+        if self.search.is_linked() { Ok(()) } else { Err(Failure::NoUltrapeer(JoinError::Dropped).into()) }
+    }
+}
+
+/// The servent ends the search when its time is up, even if we are killed.
+struct InServent {
+    servent: Remote,
+    summary: Summary,
+    read: usize,
+}
+
+impl InServent {
+    fn start(servent: Remote, text: &str, wait: Duration, walk: bool) -> Result<InServent, Box<dyn Error>> {
+        let summary =
+            servent.post("/searches", json!({"query": text, "seconds": wait.as_secs_f64(), "walk": walk}))?;
+        let searcher = InServent { servent, summary, read: 0 };
+        searcher.check_links()?;
+        Ok(searcher)
+    }
+}
+
+impl Searcher for InServent {
+    fn is_walk(&self) -> bool {
+        self.summary.walk
+    }
+
+    fn next_batch(&mut self) -> Result<Option<Vec<Offer>>, Box<dyn Error>> {
+        while self.summary.running || self.read < self.summary.total {
+            if self.read == self.summary.total {
+                std::thread::sleep(GATHER);
+            }
+            let page: Page =
+                self.servent.get(&format!("/searches/{}?offset={}", self.summary.id, self.read))?;
+            self.summary = page.summary;
+            self.read += page.results.len();
+            if !page.results.is_empty() {
+                return Ok(Some(page.results));
+            }
+        }
+        Ok(None)
+    }
+
+    fn may_find_more(&self) -> bool {
+        self.summary.may_find_more
+    }
+
+    /// An ultrapeer without links can still find its own files.
+    fn check_links(&self) -> Outcome {
+        let Report { mode, links, transfers, .. } = status::fetch(&self.servent.admin)?;
+        let advice = "the servent has no links; give it one with `filbert connect HOST:PORT`";
+        match links.is_empty() {
+            true if mode == "leaf" => {
+                Err(Failure::NoUltrapeer(JoinError::Unreachable(vec![advice.into()])).into())
+            }
+            true if self.summary.running && transfers.files == 0 => {
+                Ok(writeln!(io::stderr(), "filbert: {advice}")?)
+            }
             _ => Ok(()),
         }
     }
@@ -91,66 +232,7 @@ pub fn seconds(text: &str) -> Result<Duration, String> {
     seconds.map(Duration::from_secs_f64).ok_or_else(|| format!("expected 0 to {DAY} seconds"))
 }
 
+/// The line that `--json` prints for a result.
 pub fn write_json(out: &mut impl Write, found: &Found) -> io::Result<()> {
-    let object = serde_json::json!({
-        "name": found.name,
-        "size": found.size,
-        "urn": found.urn.map(|urn| urn.to_string()),
-        "magnet": found.magnet().map(|magnet| magnet.to_string()),
-        "source": found.source,
-        "push": found.needs_push,
-    });
-    writeln!(out, "{}", printable_json(&object.to_string()))
-}
-
-/// The sources of one file.
-struct Group {
-    sources: Vec<Found>,
-    written: usize,
-}
-
-fn write_groups(out: &mut impl Write, search: &mut client::Search) -> io::Result<()> {
-    let mut groups: Vec<Group> = Vec::new();
-    while let Some(first) = search.next() {
-        let until = Instant::now() + GATHER;
-        let more = std::iter::from_fn(|| search.next_within(until.checked_duration_since(Instant::now())?));
-        for found in std::iter::once(first).chain(more) {
-            match groups.iter_mut().find(|group| found.urn.is_some() && group.sources[0].urn == found.urn) {
-                Some(group) => group.sources.push(found),
-                None => groups.push(Group { sources: vec![found], written: 0 }),
-            }
-        }
-        (1..).zip(&mut groups).try_for_each(|(number, group)| group.write_news(out, number))?;
-    }
-    Ok(())
-}
-
-impl Group {
-    fn write_news(&mut self, out: &mut impl Write, number: usize) -> io::Result<()> {
-        let (first, count) = (&self.sources[0], self.sources.len());
-        let news = &self.sources[std::mem::replace(&mut self.written, count)..];
-        let place =
-            |found: &Found| format!("{}{}", found.source, if found.needs_push { " (push)" } else { "" });
-        let places = news.iter().map(place).collect::<Vec<_>>().join(", ");
-        let sources = format!("{count} source{}", if count == 1 { "" } else { "s" });
-        if news.len() == count {
-            writeln!(out, "{:<4} {}", format!("#{number}"), printable(&first.name))?;
-            writeln!(out, "     {:#}, {sources}: {places}", Size(first.size))?;
-            writeln!(
-                out,
-                "     {}",
-                self.magnet().map_or("(no hash given)".into(), |magnet| magnet.to_string())
-            )?;
-        } else if !news.is_empty() {
-            writeln!(out, "     #{number} now has {sources}: also {places}")?;
-        }
-        Ok(())
-    }
-
-    fn magnet(&self) -> Option<Magnet> {
-        let mut magnet = self.sources[0].magnet()?;
-        let all = self.sources.iter().filter_map(Found::magnet).flat_map(|magnet| magnet.sources);
-        magnet.sources = all.take(SOURCES_PER_LINK).collect();
-        Some(magnet)
-    }
+    results::write_json(out, &Offer::new(0, found))
 }

@@ -2,68 +2,79 @@
 
 use std::error::Error;
 use std::io::{self, Write};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use argh::FromArgs;
 use filbert::admin::report::{Link, Report};
-use filbert::base::text::{printable, printable_json};
+use filbert::base::text::printable;
 use filbert::base::units::Size;
 use filbert::servent::DEFAULT_ADMIN;
 
 use super::Outcome;
+use super::remote::{Which, exchange, print_json};
+use super::table::Align::{Left, Right};
+use super::table::{self, Column};
 
 /// Show the links and totals of a running servent.
 #[derive(FromArgs)]
 #[argh(subcommand, name = "status", help_triggers("-h", "--help", "help"))]
 pub struct Status {
-    /// its admin address (default 127.0.0.1:6347)
-    #[argh(option, arg_name = "ADDR", default = "DEFAULT_ADMIN.to_string()")]
-    admin: String,
+    /// its admin address (default: as its state folder says, or else 127.0.0.1:6347)
+    #[argh(option, arg_name = "ADDR")]
+    admin: Option<String>,
+    /// its state folder (default ~/.local/state/filbert)
+    #[argh(option, arg_name = "DIR")]
+    state_dir: Option<PathBuf>,
     /// print all of it, as JSON
     #[argh(switch)]
     json: bool,
 }
 
-type Column = (&'static str, fn(&Link) -> String);
-
-/// The columns before this one hold text, and are aligned left.
-const FIRST_NUMBER: usize = 4;
-const COLUMNS: [Column; 12] = [
-    ("ADDRESS", |link| link.address.to_string()),
-    ("AGENT", |link| printable(&link.agent).chars().take(24).collect()),
-    ("ROLE", |link| printable(&link.role)),
-    ("STATE", |link| if link.congested { "congested" } else { "flowing" }.into()),
-    ("AGE", |link| age(link.age_seconds)),
-    ("IN/s", |link| size(link.bytes_in_per_second)),
-    ("OUT/s", |link| size(link.bytes_out_per_second)),
-    ("WINDOW", |link| size(link.window_bytes)),
-    ("RTT", |link| link.round_trip_ms.map_or("-".into(), |ms| format!("{ms:.1} ms"))),
-    ("QUEUE", |link| size(link.queued_bytes)),
-    ("DROPS", |link| link.drops.to_string()),
-    ("DUPES", |link| format!("{:.0}%", 100.0 * link.duplicate_share)),
+const COLUMNS: &[Column<Link>] = &[
+    ("ADDRESS", Left, |link| link.address.to_string()),
+    ("AGENT", Left, |link| printable(&link.agent).chars().take(24).collect()),
+    ("ROLE", Left, |link| printable(&link.role)),
+    ("STATE", Left, |link| if link.congested { "congested" } else { "flowing" }.into()),
+    ("AGE", Right, |link| age(link.age_seconds)),
+    ("IN/s", Right, |link| size(link.bytes_in_per_second)),
+    ("OUT/s", Right, |link| size(link.bytes_out_per_second)),
+    ("WINDOW", Right, |link| size(link.window_bytes)),
+    ("RTT", Right, |link| link.round_trip_ms.map_or("-".into(), |ms| format!("{ms:.1} ms"))),
+    ("QUEUE", Right, |link| size(link.queued_bytes)),
+    ("DROPS", Right, |link| link.drops.to_string()),
+    ("DUPES", Right, |link| format!("{:.0}%", 100.0 * link.duplicate_share)),
 ];
 
 impl Status {
     pub fn run(self) -> Outcome {
-        let report = self.fetch().map_err(|error| format!("no status from {}: {error}", self.admin))?;
-        let mut out = io::stdout().lock();
+        let admin = match Which::new(&self.admin, &self.state_dir).admin() {
+            Err(_) if self.state_dir.is_none() => DEFAULT_ADMIN.to_string(),
+            found => found?,
+        };
+        let report = fetch(&admin)?;
         if self.json {
-            return Ok(writeln!(out, "{}", printable_json(&serde_json::to_string_pretty(&report)?))?);
+            return print_json(&report);
         }
-        for line in summary(&report) {
-            writeln!(out, "{}", printable(&line))?;
+        let mut lines = summary(&report).to_vec();
+        if !report.links.is_empty() {
+            lines.push(String::new());
+            lines.extend(table::lines(COLUMNS, &report.links));
         }
-        Ok(write_links(&mut out, &report.links)?)
+        Ok(lines.iter().try_for_each(|line| writeln!(io::stdout(), "{}", printable(line)))?)
     }
+}
 
-    fn fetch(&self) -> Result<Report, Box<dyn Error>> {
-        let admin = self.admin.trim_start_matches("http://").trim_end_matches('/');
-        let request = ureq::get(format!("http://{admin}/status")).config();
-        let request = request.proxy(None).max_redirects(0).timeout_global(Some(Duration::from_secs(10)));
-        let json = request.build().call()?.body_mut().with_config().limit(256 << 20).read_to_vec()?;
-        serde_json::from_slice(&json)
-            .map_err(|error| format!("it is not this version of Filbert ({error})").into())
-    }
+/// Reads `/status`, which needs no token.
+pub fn fetch(admin: &str) -> Result<Report, String> {
+    let fetch = || -> Result<Report, Box<dyn Error>> {
+        match exchange(ureq::http::Request::get(format!("http://{admin}/status")).body(String::new())?)? {
+            (200, json) => Ok(serde_json::from_slice(&json)
+                .map_err(|error| format!("it is not this version of Filbert ({error})"))?),
+            (status, _) => Err(format!("it answered {status}").into()),
+        }
+    };
+    fetch().map_err(|error| format!("no status from {admin}: {error}"))
 }
 
 fn summary(report: &Report) -> [String; 6] {
@@ -91,24 +102,6 @@ fn summary(report: &Report) -> [String; 6] {
         ),
         format!("Limits    {}", joined(limits).replace('_', " ")),
     ]
-}
-
-fn write_links(out: &mut impl Write, links: &[Link]) -> io::Result<()> {
-    if links.is_empty() {
-        return Ok(());
-    }
-    let mut rows = vec![COLUMNS.map(|(title, _)| title.to_owned())];
-    rows.extend(links.iter().map(|link| COLUMNS.map(|(_, cell)| cell(link))));
-    let widths: [_; COLUMNS.len()] =
-        std::array::from_fn(|at| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0));
-    writeln!(out)?;
-    rows.iter().try_for_each(|row| {
-        let cells = row.iter().zip(widths).enumerate().map(|(at, (cell, width))| match at < FIRST_NUMBER {
-            true => format!("{cell:<width$}"),
-            false => format!("{cell:>width$}"),
-        });
-        writeln!(out, "{}", cells.collect::<Vec<_>>().join("  "))
-    })
 }
 
 fn joined(items: impl Iterator<Item = String>) -> String {

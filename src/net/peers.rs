@@ -8,7 +8,6 @@ use std::time::{Duration, Instant};
 
 use super::Relay;
 use super::hub::{Hub, canonical};
-use crate::base::link_id::LinkId;
 use crate::overlay::{Dial, Neighbour, Outcome, Spared};
 use crate::wire::DEFAULT_PORT;
 use crate::wire::handshake::parse_endpoint;
@@ -49,6 +48,22 @@ fn explain(outcome: Option<Outcome>) -> String {
         }
         Some(Outcome::Refused(code)) => format!("it refused us with {code}"),
     }
+}
+
+/// `HOST:PORT` in its usual form, if `text` is that or a bare host.
+pub fn peer_name(text: &str) -> Option<String> {
+    let (host, port) = match (parse_endpoint(text), text.rsplit_once(':')) {
+        (Some(addr), _) if addr.port() != 0 => return Some(addr.to_string()),
+        (_, Some((host, port))) => (host, port.parse().unwrap_or(0)),
+        (_, None) => (text, DEFAULT_PORT),
+    };
+    (is_host_name(host) && port != 0).then(|| format!("{host}:{port}"))
+}
+
+pub fn is_host_name(text: &str) -> bool {
+    // A resolver would take a bare number for an address.
+    !text.bytes().all(|byte| byte.is_ascii_digit())
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
 }
 
 impl Peer {
@@ -112,9 +127,9 @@ impl Relay {
         (number, true)
     }
 
-    /// Calls `HOST:PORT` and waits for the link, which is then kept as to a `--peer`. If there is
-    /// none, nothing is kept.
-    pub fn connect(&self, name: &str) -> Result<LinkId, ConnectError> {
+    /// Calls `HOST:PORT` and waits for the link, which is then kept as to a `--peer`. Returns its
+    /// far end. After an error nothing is kept.
+    pub fn connect(&self, name: &str) -> Result<SocketAddr, ConnectError> {
         let addrs = Peer::new(name.to_owned()).callable(self.hub())?;
         let (number, is_new) = self.keep_peer(name);
         let linked = self.await_link(number, &addrs);
@@ -125,7 +140,7 @@ impl Relay {
     }
 
     /// The error is how the last call ended.
-    fn await_link(&self, number: usize, addrs: &[SocketAddr]) -> Result<LinkId, Option<Outcome>> {
+    fn await_link(&self, number: usize, addrs: &[SocketAddr]) -> Result<SocketAddr, Option<Outcome>> {
         let is_it = |known: &&Neighbour| {
             known.dial == Some(Dial::Peer(number)) || addrs.iter().any(|&addr| is_at(known, addr))
         };
@@ -133,7 +148,7 @@ impl Relay {
         loop {
             let overlay = self.hub().shared.overlay.lock();
             if let Some(neighbour) = overlay.roster.all().find(is_it) {
-                return Ok(neighbour.link);
+                return Ok(neighbour.addr);
             }
             let (calls, last) = overlay.dialler.calls_to(number);
             drop(overlay);

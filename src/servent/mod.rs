@@ -1,7 +1,9 @@
-//! A whole servent: the relay, with sharing, saved state, bootstrap and the admin pages around it.
+//! A whole servent: the relay, with sharing, downloads, saved state, bootstrap and the admin port around it.
 
 mod blocklists;
 mod bootstrap;
+mod control;
+mod reload;
 mod saved;
 mod settings;
 mod sharing;
@@ -14,13 +16,19 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use crossbeam_channel::{Receiver, Sender, select, tick};
+use parking_lot::Mutex;
 
 #[doc(hidden)]
 pub use self::bootstrap::check_url as check_cache_url;
+#[doc(hidden)]
+pub use self::reload::SettingsSource;
 use self::saved::Saved;
 pub use self::settings::{DEFAULT_ADMIN, Settings};
-use crate::admin::{self, Monitor};
-use crate::net::Relay;
+use crate::admin::{self, Monitor, Signpost, Token};
+use crate::client::Uplink;
+use crate::client::queue::Queue;
+use crate::client::searches::Searches;
+use crate::net::{Handoff, Relay};
 #[doc(inline)]
 pub use crate::node::{Mode, Repair};
 use crate::share::{Share, ShareConfig};
@@ -63,8 +71,8 @@ pub enum Error {
 /// ```
 pub struct Servent {
     parts: Arc<Parts>,
-    blocklists: Vec<PathBuf>,
     admin: Option<admin::Server>,
+    signpost: Option<Signpost>,
     /// Dropping the sender stops the threads that hold a receiver.
     keeper: Option<(Sender<()>, JoinHandle<()>)>,
 }
@@ -74,29 +82,47 @@ struct Parts {
     share: Share,
     saved: Saved,
     monitor: Monitor,
+    uplink: Uplink,
+    searches: Searches,
+    queue: Queue,
+    /// Those in force. The lock also lets only one change be made at a time.
+    settings: Mutex<Settings>,
+    source: Box<dyn SettingsSource>,
 }
 
 impl Servent {
     /// Returns once it listens. Shared files are found as they are hashed, after that.
     pub fn start(settings: Settings) -> Result<Servent, Error> {
+        Servent::start_from(settings.clone(), reload::Fixed(settings))
+    }
+
+    /// The same, for settings that a reload reads anew from `source`.
+    #[doc(hidden)]
+    pub fn start_from(settings: Settings, source: impl SettingsSource) -> Result<Servent, Error> {
         settings.check_values()?;
         let caches = bootstrap::caches(&settings).map_err(Error::Settings)?;
         // What is only worth a warning waits until nothing can fail, so that a failure is one line.
         let mut warnings = Vec::new();
-        let blocklist = blocklists::read(&settings.blocklists, &mut warnings)?;
-        let entries = blocklist.len();
+        let mut blocklist = blocklists::read(&settings.blocklists, &mut warnings)?;
         let admin_port = open_admin_port(settings.admin, &mut warnings)?;
         let saved = Saved::open(settings.state_dir.as_deref(), &mut warnings)?;
+        for range in saved.blocks() {
+            blocklist.block(range);
+        }
 
         let relay = Relay::start(settings.relay_config(saved.servent_id(), blocklist))?;
         relay.add_hosts(saved.hosts());
-        let Settings { share: folders, upload_slots, admin_hosts, .. } = settings;
+        let Settings { share: folders, upload_slots, admin_hosts, .. } = settings.clone();
         let share =
             Share::start(&ShareConfig { folders, state_dir: saved.0.clone(), upload_slots }, relay.clone())?;
-        let monitor = Monitor::new(upload_slots, settings.max_upload, entries);
-        let parts = Arc::new(Parts { relay, share, saved, monitor });
-        let mut servent =
-            Servent { parts: parts.clone(), blocklists: settings.blocklists, admin: None, keeper: None };
+        let monitor = Monitor::new(upload_slots, settings.max_upload);
+        let uplink = Uplink::new(relay.clone());
+        let queue = Queue::start(settings.queue_config(), saved.0.clone(), uplink.clone())?;
+        let searches = Searches::new(uplink.clone(), queue.clone());
+        let (settings, source) = (Mutex::new(settings), Box::new(source));
+        let parts =
+            Arc::new(Parts { relay, share, saved, monitor, uplink, searches, queue, settings, source });
+        let mut servent = Servent { parts: parts.clone(), admin: None, signpost: None, keeper: None };
 
         let (stop, stopped) = crossbeam_channel::bounded(0);
         if !caches.is_empty() {
@@ -112,9 +138,7 @@ impl Servent {
                 .spawn(move || bootstrap::run(&relay, &caches, kept, &keep, &stopped))?;
         }
         if let Some(listener) = admin_port {
-            let parts = parts.clone();
-            let report = move || parts.monitor.report(&parts.relay, parts.share.stats());
-            servent.admin = Some(admin::serve(listener, admin_hosts, report)?);
+            servent.serve_admin(listener, admin_hosts, &mut warnings)?;
         }
         let watched = servent.admin.is_some();
         let keeper =
@@ -125,6 +149,24 @@ impl Servent {
         servent.local_addrs().iter().for_each(|addr| log::info!("listening on {addr}"));
         servent.admin_addr().inspect(|addr| log::info!("admin pages on http://{addr}/"));
         Ok(servent)
+    }
+
+    fn serve_admin(
+        &mut self,
+        listener: TcpListener,
+        hosts: Vec<String>,
+        warnings: &mut Vec<String>,
+    ) -> io::Result<()> {
+        let state_dir = self.parts.saved.0.as_ref();
+        let token = Token::load_or_create(state_dir, warnings);
+        let server = self.admin.insert(admin::serve(listener, hosts, token, self.parts.clone())?);
+        match state_dir.map(|state_dir| Signpost::put_up(state_dir, server.addr())).transpose() {
+            Ok(signpost) => self.signpost = signpost,
+            Err(error) => {
+                warnings.push(format!("cannot save the admin address ({error}), so commands need --admin"))
+            }
+        }
+        Ok(())
     }
 
     /// Where it listens, with the ports that were picked for port 0.
@@ -144,9 +186,14 @@ impl Servent {
     /// Reads the blocklists again, and returns how many entries they have. After an error the old
     /// ones still hold.
     pub fn reload_blocklists(&self) -> Result<usize, Error> {
-        let entries = self.parts.relay.replace_lists(blocklists::read_and_warn(&self.blocklists)?);
-        self.parts.monitor.set_blocklist_entries(entries);
-        Ok(entries)
+        let settings = self.parts.settings.lock();
+        Ok(self.parts.relay.replace_lists(blocklists::read_and_warn(&settings.blocklists)?))
+    }
+
+    /// Reads the settings and the blocklists again, and logs what has changed. After an error nothing has.
+    #[doc(hidden)]
+    pub fn reload(&self) -> Result<(), Error> {
+        self.parts.reload_settings().map(drop)
     }
 
     /// The same as dropping it. It takes about a second at most, whatever the peers do.
@@ -155,7 +202,10 @@ impl Servent {
 
 impl Drop for Servent {
     fn drop(&mut self) {
+        self.signpost = None;
         self.admin = None;
+        self.parts.searches.stop_all();
+        self.parts.queue.stop();
         if let Some((stop, keeper)) = self.keeper.take() {
             drop(stop);
             // A panic has been reported where it happened.
@@ -185,6 +235,7 @@ impl Parts {
                 recv(save) -> _ => self.save_hosts(),
                 recv(sample) -> _ => self.monitor.sample(&self.relay, self.share.stats()),
                 recv(self.relay.handoffs()) -> handoff => match handoff {
+                    Ok(Handoff::Giv { stream, head, .. }) => self.uplink.calls().take(stream, head),
                     Ok(handoff) => sharing::take(&self.share, handoff),
                     Err(_) => return,
                 },

@@ -1,4 +1,4 @@
-//! The servent id, the known hosts and when caches were asked, from one run to the next.
+//! The servent id, the known hosts, the blocked ranges and when caches were asked, from one run to the next.
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -7,12 +7,14 @@ use serde::Deserialize;
 
 use super::Error;
 use super::bootstrap::KeptRests;
+use crate::overlay::{BadRange, IpRange};
 use crate::sys::state::StateDir;
 use crate::wire::ServentId;
 
 const ID_FILE: &str = "servent-id.json";
 const HOSTS_FILE: &str = "hosts.json";
 const CACHES_FILE: &str = "caches.json";
+const BLOCKS_FILE: &str = "blocks.json";
 const VERSION: u32 = 1;
 
 /// A state folder, or none. A failure to save is worth a warning, but no reason to stop relaying.
@@ -28,6 +30,18 @@ impl TryFrom<String> for Id {
 
     fn try_from(text: String) -> Result<Id, Self::Error> {
         text.parse().map(Id)
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(try_from = "String")]
+struct Block(IpRange);
+
+impl TryFrom<String> for Block {
+    type Error = BadRange;
+
+    fn try_from(text: String) -> Result<Block, BadRange> {
+        text.parse().map(Block)
     }
 }
 
@@ -80,11 +94,26 @@ impl Saved {
         self.save(CACHES_FILE, rests);
     }
 
+    /// The ranges that the user has blocked by name.
+    pub fn blocks(&self) -> Vec<IpRange> {
+        let blocks: Option<Vec<Block>> = self.0.as_ref().and_then(|state| state.load(BLOCKS_FILE, VERSION));
+        blocks.into_iter().flatten().map(|Block(range)| range).collect()
+    }
+
+    /// The user is waiting to hear that this has worked.
+    pub fn save_blocks(&self, blocks: &[IpRange]) -> Result<(), String> {
+        self.try_save(BLOCKS_FILE, &blocks.iter().map(IpRange::to_string).collect::<Vec<_>>())
+    }
+
     fn save(&self, name: &str, data: &impl serde::Serialize) {
-        if let Some(state) = &self.0
-            && let Err(error) = state.save(name, VERSION, data)
-        {
-            log::warn!("cannot save {}: {error}", state.path().join(name).display());
+        if let Err(error) = self.try_save(name, data) {
+            log::warn!("{error}");
         }
+    }
+
+    fn try_save(&self, name: &str, data: &impl serde::Serialize) -> Result<(), String> {
+        let Some(state) = &self.0 else { return Ok(()) };
+        let saved = state.save(name, VERSION, data);
+        saved.map_err(|error| format!("cannot save {}: {error}", state.path().join(name).display()))
     }
 }

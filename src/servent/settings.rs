@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::{Error, Mode, Repair, blocklists, bootstrap};
+use crate::client::queue::QueueConfig;
 use crate::flow::WindowMode;
 use crate::net::RelayConfig;
 use crate::node::Config;
@@ -64,13 +65,17 @@ pub struct Settings {
     pub upload_slots: usize,
     /// Bytes a second, of messages and files together.
     pub max_upload: Option<u64>,
+    /// Where downloads go that name no folder. By default `~/Downloads`.
+    pub download_dir: Option<PathBuf>,
+    /// The most downloads that run at once. The others wait their turn.
+    pub max_downloads: usize,
     /// Files of addresses to shun.
     pub blocklists: Vec<PathBuf>,
     /// Where to serve the admin pages. If [`DEFAULT_ADMIN`] is taken, the servent runs without them.
     pub admin: Option<SocketAddr>,
     /// Host names by which the admin pages may be called, beside `localhost` and their address.
     pub admin_hosts: Vec<String>,
-    /// Keeps the servent id, known hosts and file hashes. If the default folder can't be had, the
+    /// Keeps the servent id, known hosts, file hashes, downloads and the API's token. If the default folder can't be had, the
     /// servent runs without one.
     pub state_dir: Option<PathBuf>,
     /// Stop queries on redundant paths.
@@ -116,6 +121,10 @@ impl Default for Settings {
             share: Vec::new(),
             upload_slots: ShareConfig::default().upload_slots,
             max_upload: None,
+            download_dir: std::env::home_dir()
+                .filter(|home| home.is_absolute())
+                .map(|home| home.join("Downloads")),
+            max_downloads: 4,
             blocklists: Vec::new(),
             admin: Some(DEFAULT_ADMIN),
             admin_hosts: Vec::new(),
@@ -142,6 +151,7 @@ impl Settings {
         let DcmaConfig { own_weight, received_weight, min_period, max_period, .. } = self.dcma_config;
         let faults = [
             (self.workers == 0, "workers must be at least 1"),
+            (self.max_downloads == 0, "max-downloads must be at least 1"),
             (self.listen.is_empty(), "listen needs an address"),
             (self.max_upload == Some(0), "max-upload must be above 0"),
             (
@@ -168,6 +178,10 @@ impl Settings {
         const HANDSHAKES_AND_SUNDRY: usize = 256;
         let leaves = if self.mode == Mode::Leaf { 0 } else { self.max_leaves };
         (self.max_peers + leaves + 2 * (self.upload_slots + self.workers) + HANDSHAKES_AND_SUNDRY) as u64
+    }
+
+    pub(super) fn queue_config(&self) -> QueueConfig {
+        QueueConfig { folder: self.download_dir.clone(), max_running: self.max_downloads }
     }
 
     pub(super) fn relay_config(&self, servent_id: ServentId, blocklist: Blocklist) -> RelayConfig {

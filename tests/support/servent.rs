@@ -14,10 +14,12 @@ use tempfile::TempDir;
 
 use super::{connect, eventually};
 
-/// A command that runs the binary under test.
+/// A command that runs the binary under test. Its default state folder is none that a servent uses,
+/// so it can't find one that the test did not start.
 pub fn filbert(args: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_filbert"));
     command.args(args).env_remove("RUST_LOG").stdin(Stdio::null());
+    command.env("XDG_STATE_HOME", concat!(env!("CARGO_TARGET_TMPDIR"), "/no-servent"));
     command
 }
 

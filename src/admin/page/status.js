@@ -1,86 +1,9 @@
-<!doctype html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<title>Filbert</title>
-<link rel="icon" href="data:,">
-<style>
-  :root { color-scheme: light dark; --page: #f6f5f1; --card: #fff; --ink: #24221f; --faint: #6b675f;
-          --rule: #e3e0d8; --alarm: #b3261e; --alarm-back: #fdeae7; }
-  @media (prefers-color-scheme: dark) {
-    :root { --page: #191816; --card: #23221f; --ink: #ebe8e1; --faint: #a39e93;
-            --rule: #38362f; --alarm: #ff9a8d; --alarm-back: #43231f; }
-  }
-  body { margin: 0 auto; padding: 16px 20px; max-width: 1320px; background: var(--page); color: var(--ink);
-         font: 14px/1.45 system-ui, sans-serif; font-variant-numeric: tabular-nums; }
-  header { display: flex; flex-wrap: wrap; align-items: baseline; gap: 4px 14px; color: var(--faint); }
-  h1 { margin: 0; font-size: 22px; color: var(--ink); }
-  h2 { margin: 0 0 6px; font-size: 14px; }
-  h2 span, .legend, small { font-weight: normal; font-size: 12px; color: var(--faint); }
-  a { color: inherit; }
-  nav { margin-left: auto; }
-  section { min-width: 0; margin-top: 12px; padding: 12px 14px; background: var(--card);
-            border: 1px solid var(--rule); border-radius: 8px; }
-  #lost { color: var(--alarm); font-weight: 600; }
-  #charts { display: grid; grid-template-columns: repeat(auto-fit, minmax(300px, 1fr)); gap: 0 12px; }
-  canvas { display: block; width: 100%; height: 150px; }
-  .legend span { display: inline-block; margin-right: 12px; }
-  .legend i { display: inline-block; width: 9px; height: 9px; margin-right: 4px; border-radius: 2px; }
-  #limits { display: flex; flex-wrap: wrap; gap: 8px 16px; white-space: nowrap; }
-  #limits div { flex: 1 0 110px; }
-  #limits small, meter { display: block; width: 100%; }
-  #table { overflow-x: auto; }
-  table { width: 100%; border-collapse: collapse; white-space: nowrap; }
-  th, td { padding: 4px 8px; text-align: right; border-bottom: 1px solid var(--rule); }
-  .text { max-width: 220px; overflow: hidden; text-align: left; text-overflow: ellipsis; }
-  th button { padding: 0; border: 0; background: none; color: var(--faint); font: inherit; cursor: pointer; }
-  th[aria-sort] button { color: var(--ink); }
-  th[aria-sort=ascending] button::after { content: " ↑"; }
-  th[aria-sort=descending] button::after { content: " ↓"; }
-  .congested { background: var(--alarm-back); color: var(--alarm); font-weight: 600; }
-</style>
 
-<header>
-  <h1>Filbert</h1>
-  <span id="about"></span>
-  <span id="lost" role="alert" hidden>The servent does not answer. These are its last figures.</span>
-  <nav><a href="status">status</a> · <a href="metrics">metrics</a></nav>
-</header>
-<section id="limits"></section>
-<div id="charts"></div>
-<section id="table">
-  <h2>Links <span id="count"></span></h2>
-  <table><thead><tr></tr></thead><tbody></tbody></table>
-</section>
+// The limits, the charts and the links: what `/status` gives to anyone.
 
-<script>
-"use strict";
 const SECONDS = 60;
 const MAX_ROWS = 500;
 const COLOURS = ["#2f7fd0", "#e08a1e", "#2f9e6e", "#cf4b4b", "#8e66c9", "#8a857a"];
-
-const $ = selector => document.querySelector(selector);
-const sum = values => values.reduce((a, b) => a + b, 0);
-
-// Strings become text nodes, so what a peer says is never read as markup.
-function element(tag, properties, ...children) {
-  const node = Object.assign(document.createElement(tag), properties);
-  node.append(...children);
-  return node;
-}
-
-function scaled(value, step, units) {
-  let at = 0;
-  for (; value >= 999.5 && at < units.length - 1; at++) value /= step;
-  return +value.toFixed(value < 10 ? 1 : 0) + units[at];
-}
-const count = value => scaled(value, 1000, ["", "k", "M", "G"]);
-const bytes = value => scaled(value, 1024, [" B", " KiB", " MiB", " GiB", " TiB"]);
-const rate = value => bytes(value) + "/s";
-function time(seconds) {
-  const [length, unit] = [[86400, "d"], [3600, "h"], [60, "min"]].find(([n]) => seconds >= 2 * n) ?? [1, "s"];
-  return `${Math.floor(seconds / length)} ${unit}`;
-}
 
 const total = (status, field) => sum(Object.values(status.traffic).map(kind => kind[field]));
 const CHARTS = [
@@ -159,15 +82,53 @@ function drawChart({ canvas, legend, samples, format, onlySeen }) {
   if (!names.length) legend.append("none");
 }
 
+function makeLinkRow({ address }) {
+  const note = $("#links-note");
+  const ip = address.replace(/:\d+$/, "").replace(/[[\]]/g, "");
+  const disconnect = verb("Disconnect", trying(note, async () => {
+    await api("DELETE", `links/${encodeURIComponent(address)}`);
+    say(note, `Disconnected from ${address}.`);
+  }));
+  const block = verb("Block", trying(note, async () => {
+    await api("POST", "blocks", { range: ip });
+    say(note, `Blocked ${ip}.`);
+    await drawBlocks();
+  }));
+  disconnect.ariaLabel = `Disconnect ${address}`;
+  block.ariaLabel = `Block ${ip}`;
+  const figures = COLUMNS.map(({ text }) => element("td", { className: text ? "text" : "" }));
+  const row = element("tr", { figures }, ...figures);
+  // Beside the address, where a phone shows them without a swipe.
+  if (token) figures[0].after(element("td", { className: "actions" }, disconnect, block));
+  return row;
+}
+
+async function drawBlocks() {
+  const { blocks } = await api("GET", "blocks");
+  const note = $("#links-note");
+  const make = range => {
+    const unblock = verb("Unblock", trying(note, async () => {
+      await api("DELETE", `blocks/${encodeURIComponent(range)}`);
+      say(note, `Unblocked ${range}.`);
+      await drawBlocks();
+    }));
+    unblock.ariaLabel = `Unblock ${range}`;
+    return element("li", {}, element("span", { className: "name" }, `${range} is blocked`), unblock);
+  };
+  showRows($("#blocks"), blocks, range => range, make, () => {});
+}
+
 function drawLinks() {
   const compare = new Intl.Collator("en", { numeric: true }).compare;
   const by = (a, b) => typeof a == "string" ? compare(a, b) : a - b;
   const links = latest.links.toSorted((a, b) =>
     order.sign * by(a[order.key], b[order.key]) || compare(a.address, b.address));
-  const cell = (link, { key, text, format = String }) =>
-    element("td", { className: text ? "text" : "" }, link[key] == null ? "–" : format(link[key]));
-  $("tbody").replaceChildren(...links.slice(0, MAX_ROWS).map(link =>
-    element("tr", { className: link.congested ? "congested" : "" }, ...COLUMNS.map(c => cell(link, c)))));
+  const keyOf = link => `${link.address} ${token ? "with" : "without"} buttons`;
+  showRows($("tbody"), links.slice(0, MAX_ROWS), keyOf, makeLinkRow, (row, link) => {
+    row.className = link.congested ? "congested" : "";
+    COLUMNS.forEach(({ key, format = String }, at) =>
+      setText(row.figures[at], link[key] == null ? "–" : format(link[key])));
+  });
 
   const shown = links.length > MAX_ROWS ? `; the first ${MAX_ROWS} are shown` : "";
   $("#count").textContent = `${links.length}, ${links.filter(link => link.congested).length} congested${shown}`;
@@ -202,6 +163,7 @@ async function refresh() {
   drawSummary(status);
   CHARTS.forEach(drawChart);
   drawLinks();
+  if (token) drawBlocks().catch(() => {});
 }
 
 for (const chart of CHARTS) {
@@ -219,6 +181,12 @@ for (const column of COLUMNS) {
   column.header = element("th", { className: column.text ? "text" : "" }, button);
   $("thead tr").append(column.header);
 }
+COLUMNS[0].header.after(element("td", { className: "private", hidden: !token }));
+$("#connect").onsubmit = trying($("#links-note"), async () => {
+  const address = $("#address").value.trim();
+  say($("#links-note"), `Calling ${address}…`);
+  await api("POST", "links", { address });
+  say($("#links-note"), `Linked to ${address}.`);
+  $("#address").value = "";
+});
 refresh();
-</script>
-</html>

@@ -1,0 +1,78 @@
+//! A search's results, as `filbert search` prints them.
+
+use std::io::{self, Write};
+
+use filbert::base::text::{printable, printable_json};
+use filbert::base::units::Size;
+use filbert::client::Magnet;
+use filbert::client::searches::Offer;
+
+use super::table::counted;
+
+/// How many sources a link names when it is printed, and when it is kept for `filbert get NUMBER`.
+const SOURCES_PRINTED: usize = 8;
+const SOURCES_KEPT: usize = 32;
+
+/// The files found so far, in the order of their numbers.
+#[derive(Default)]
+pub struct Results(Vec<File>);
+
+struct File {
+    offers: Vec<Offer>,
+    written: usize,
+}
+
+pub fn write_json(out: &mut impl Write, offer: &Offer) -> io::Result<()> {
+    let Offer { name, size, urn, magnet, source, push, .. } = offer;
+    let object = serde_json::json!({"name": name, "size": size, "urn": urn, "magnet": magnet, "source": source, "push": push});
+    writeln!(out, "{}", printable_json(&object.to_string()))
+}
+
+impl Results {
+    pub fn add(&mut self, offer: Offer) {
+        match self.0.get_mut(offer.file.wrapping_sub(1)) {
+            Some(file) => file.offers.push(offer),
+            None => self.0.push(File { offers: vec![offer], written: 0 }),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn links(&self) -> Vec<Option<String>> {
+        self.0.iter().map(|file| file.magnet(SOURCES_KEPT).map(|magnet| magnet.to_string())).collect()
+    }
+
+    /// Writes the new files, and the new sources of those that have been written.
+    pub fn write_news(&mut self, out: &mut impl Write) -> io::Result<()> {
+        (1..).zip(&mut self.0).try_for_each(|(number, file)| file.write_news(out, number))
+    }
+}
+
+impl File {
+    fn write_news(&mut self, out: &mut impl Write, number: usize) -> io::Result<()> {
+        let (first, count) = (&self.offers[0], self.offers.len());
+        let news = &self.offers[std::mem::replace(&mut self.written, count)..];
+        let place = |offer: &Offer| format!("{}{}", offer.source, if offer.push { " (push)" } else { "" });
+        let places = news.iter().map(place).collect::<Vec<_>>().join(", ");
+        let sources = counted(count, "source");
+        if news.len() == count {
+            let link =
+                self.magnet(SOURCES_PRINTED).map_or("(no hash given)".into(), |magnet| magnet.to_string());
+            writeln!(out, "{:<4} {}", format!("#{number}"), printable(&first.name))?;
+            writeln!(out, "     {:#}, {sources}: {places}", Size(first.size))?;
+            writeln!(out, "     {link}")?;
+        } else if !news.is_empty() {
+            writeln!(out, "     #{number} now has {sources}: also {places}")?;
+        }
+        Ok(())
+    }
+
+    fn magnet(&self, most_sources: usize) -> Option<Magnet> {
+        let links = || self.offers.iter().filter_map(|offer| offer.magnet.as_ref()?.parse::<Magnet>().ok());
+        let mut magnet = links().next()?;
+        magnet.sources = links().flat_map(|link| link.sources).take(most_sources).collect();
+        Some(magnet)
+    }
+}
