@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
@@ -11,6 +11,7 @@ use rustix::fs::{FlockOperation, flock};
 use rustix::io::Errno;
 use subtle::ConstantTimeEq;
 
+use crate::net::from_this_machine;
 use crate::sys::state::{self, StateDir};
 
 /// Plain text, so that a script can `cat` it. The prefix is the format's version.
@@ -84,13 +85,8 @@ pub struct Signpost {
 
 impl Signpost {
     pub fn put_up(state_dir: &StateDir, admin: SocketAddr) -> io::Result<Signpost> {
-        let ip = match admin.ip() {
-            IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
-            IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
-            ip => ip,
-        };
         let path = state_dir.path().join(ADDRESS_FILE);
-        let file = state::write(&path, ADDRESS_VERSION, &SocketAddr::new(ip, admin.port()))?;
+        let file = state::write(&path, ADDRESS_VERSION, &from_this_machine(admin))?;
         flock(&file, FlockOperation::LockExclusive)?;
         Ok(Signpost { path, _lock: file })
     }

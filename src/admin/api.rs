@@ -36,6 +36,9 @@ pub const ROUTES: &[Route] = &[
     route("GET", "/openapi.json", |_| Ok(Response::new(200, "application/json", OPENAPI.into()))),
     route("GET", "/links", |call| ok(json!({"links": call.servent.report().links}))),
     route("POST", "/links", connect),
+    route("DELETE", "/links/{address}", |call| {
+        ok(json!({"closed": call.servent.disconnect(&call.parameter)?}))
+    }),
     route("GET", "/blocks", blocks),
     route("POST", "/blocks", block),
     route("DELETE", "/blocks/{range}", unblock),

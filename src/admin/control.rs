@@ -16,6 +16,8 @@ pub trait Control: Send + Sync + 'static {
 
     /// Links to `HOST:PORT`, and keeps that link as a `--peer`'s.
     fn connect(&self, address: &str) -> Result<Link, Failure>;
+    /// Ends the links to or from `HOST:PORT`, stops calling it, and returns how many links there were.
+    fn disconnect(&self, address: &str) -> Result<usize, Failure>;
 
     /// The ranges that were blocked by [`Control::block`], oldest first.
     fn blocks(&self) -> Vec<IpRange>;

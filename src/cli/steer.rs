@@ -52,6 +52,16 @@ command! {
 }
 
 command! {
+    /// End a link of the running servent, and stop calling that host.
+    #[argh(subcommand, name = "disconnect", help_triggers("-h", "--help"))]
+    Disconnect {
+        /// as it was given to `connect`, or as `status` shows it
+        #[argh(positional, arg_name = "HOST:PORT")]
+        address: String,
+    }
+}
+
+command! {
     /// Make the running servent shun some addresses for good, or list those.
     #[argh(subcommand, name = "block", help_triggers("-h", "--help"))]
     Block {
@@ -93,6 +103,20 @@ impl Connect {
         let answer = self.servent()?.post("/links", json!({"address": self.address}))?;
         show(answer, self.json, |link: Link| {
             vec![format!("linked to {} ({}, {})", self.address, link.role, link.agent)]
+        })
+    }
+}
+
+impl Disconnect {
+    pub fn run(self) -> Outcome {
+        #[derive(Deserialize)]
+        struct Answer {
+            closed: usize,
+        }
+        let answer = self.servent()?.delete("/links", &self.address)?;
+        show(answer, self.json, |Answer { closed }| match closed {
+            0 => vec![format!("no longer calling {}", self.address)],
+            _ => vec![format!("disconnected from {}", self.address)],
         })
     }
 }

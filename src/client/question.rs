@@ -45,6 +45,11 @@ impl Question {
         payload
     }
 
+    /// The words, as a catalog wants them.
+    pub fn folded(&self) -> &str {
+        &self.folded
+    }
+
     /// Whether the file has the hash, or its name all the words. An honest servent may still answer
     /// with others, going by tags or the names of folders.
     pub fn is_answered_by(&self, found: &Found) -> bool {

@@ -98,7 +98,7 @@ impl Search {
         Ok(Search { _leaf: Some(leaf), ..search })
     }
 
-    /// Asks the neighbours that `uplink` has now.
+    /// Asks the neighbours that `uplink` has now. Its own files come first, and don't count as results.
     pub(super) fn through(uplink: &Uplink, question: Question, wait: Duration, walk: bool) -> Search {
         let walking = walk && uplink.relay().can_walk();
         let style = if walking { Style::Walk } else { Style::Dynamic };
@@ -106,11 +106,11 @@ impl Search {
             _leaf: None,
             uplink: uplink.clone(),
             query: uplink.relay().search(question.payload(), style),
+            arrived: uplink.own_files(&question).into(),
             question,
             walking,
             started: Instant::now(),
             deadline: Instant::now() + wait.min(LONGEST_WAIT),
-            arrived: VecDeque::new(),
             tally: Tally::default(),
         }
     }

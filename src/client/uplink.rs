@@ -10,14 +10,18 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::Sender;
 use parking_lot::Mutex;
 
-use crate::net::Relay;
+use super::Found;
+use super::question::Question;
+use crate::net::{Relay, from_this_machine};
 use crate::overlay::is_host;
 use crate::wire::handshake::block_len;
-use crate::wire::{Push, ServentId};
+use crate::wire::{Push, Responder, ServentId};
 
 const PUSH_TIMEOUT: Duration = Duration::from_secs(10);
 const GIV_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_GIV: usize = 2048;
+/// As many as we answer another servent with.
+const MAX_OWN_FILES: usize = 50;
 /// Calls whose GIV line is being read, each by a thread. More are closed.
 const MAX_UNREAD_GIVS: usize = 16;
 
@@ -60,6 +64,22 @@ impl Uplink {
         let answer = call.recv_timeout(PUSH_TIMEOUT);
         self.calls.awaited.lock().retain(|(_, other)| !other.same_channel(&sender));
         answer.map_err(|_| io::Error::new(ErrorKind::TimedOut, "it did not answer a push"))
+    }
+
+    /// The relay's own answer to a question, which no query brings back to it.
+    pub(super) fn own_files(&self, question: &Question) -> Vec<Found> {
+        let Some(addr) = self.relay.local_addrs().first().map(|&addr| from_this_machine(addr)) else {
+            return Vec::new();
+        };
+        let responder =
+            Responder { addr, servent: self.relay.servent_id(), speed_kbps: 0, needs_push: false };
+        let mut files = Vec::new();
+        self.relay.catalog().answer(question.folded(), question.urn, MAX_OWN_FILES, |file| {
+            let mut hit = Vec::new();
+            responder.write_hit(&mut hit, &[file]);
+            files.extend(Found::all_in(&hit, addr.ip()));
+        });
+        files
     }
 
     /// Whether `host` is blocked, or off loopback while the relay listens on loopback alone. It

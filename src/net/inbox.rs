@@ -8,6 +8,7 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 use mio::Waker;
 
 use super::WorkerSnapshot;
+use crate::base::link_id::LinkId;
 use crate::node::{BATCH_CAPACITY, Lane, Opening, Style};
 use crate::wire::{Guid, Push};
 
@@ -31,6 +32,7 @@ pub(super) enum Command {
         kept: u16,
     },
     Push(Push),
+    Disconnect(LinkId),
     Snapshot(Sender<WorkerSnapshot>),
 }
 

@@ -18,7 +18,7 @@ mod throttle;
 mod worker;
 
 pub use hub::Handoff;
-pub use peers::{ConnectError, is_host_name, peer_name};
+pub use peers::{ConnectError, from_this_machine, is_host_name, peer_name};
 pub use relay::{Relay, RelayConfig, Snapshot, WorkerSnapshot};
 pub use search::{RawHit, Search};
 pub use throttle::Throttle;

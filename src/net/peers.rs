@@ -1,19 +1,24 @@
 //! The links that the user has asked for, by `--peer` or while the relay runs.
 
 use std::io;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::time::{Duration, Instant};
 
 use super::Relay;
 use super::hub::{Hub, canonical};
+use super::inbox::Command;
 use crate::overlay::{Dial, Neighbour, Outcome, Spared};
 use crate::wire::DEFAULT_PORT;
 use crate::wire::handshake::parse_endpoint;
 
 /// A little longer than a handshake may take.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(12);
+/// How long a disconnect waits for links to end, and for a call that was under way to become one.
+const DISCONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a host that the user has disconnected is not called to make up the degree.
+const REST_AFTER_DISCONNECT: Duration = Duration::from_secs(3600);
 const POLL: Duration = Duration::from_millis(10);
 
 /// A host to keep a link to.
@@ -58,6 +63,15 @@ pub fn peer_name(text: &str) -> Option<String> {
         (_, None) => (text, DEFAULT_PORT),
     };
     (is_host_name(host) && port != 0).then(|| format!("{host}:{port}"))
+}
+
+/// Where a program on this machine reaches a socket that listens on `addr`.
+pub fn from_this_machine(addr: SocketAddr) -> SocketAddr {
+    match addr.ip() {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => (Ipv4Addr::LOCALHOST, addr.port()).into(),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => (Ipv6Addr::LOCALHOST, addr.port()).into(),
+        _ => addr,
+    }
 }
 
 pub fn is_host_name(text: &str) -> bool {
@@ -137,6 +151,62 @@ impl Relay {
             self.hub().shared.overlay.lock().dialler.drop_peer(number);
         }
         linked.map_err(ConnectError::Ended)
+    }
+
+    /// Ends the links to or from `HOST:PORT`, and stops calling it. Returns how many links there
+    /// were, or `None` if we were not even calling it.
+    pub fn disconnect(&self, name: &str) -> Option<usize> {
+        let hub = self.hub();
+        let addrs = self.with_listening_ports(Peer::new(name.to_owned()).look_up().unwrap_or_default());
+        let dropped = self.drop_peers(name, &addrs);
+        let is_it = |known: &&Neighbour| {
+            dropped.iter().any(|&number| known.dial == Some(Dial::Peer(number)))
+                || addrs.iter().any(|&addr| is_at(known, addr))
+        };
+        let mut ended = Vec::new();
+        let deadline = Instant::now() + DISCONNECT_TIMEOUT;
+        loop {
+            let mut overlay = hub.shared.overlay.lock();
+            let links: Vec<_> =
+                overlay.roster.all().filter(is_it).map(|known| (known.link, known.listens)).collect();
+            for addr in links.iter().filter_map(|&(_, listens)| listens).filter(|addr| addrs.contains(addr)) {
+                overlay.dialler.rest(addr, hub.now() + REST_AFTER_DISCONNECT);
+            }
+            let is_calling = dropped.iter().any(|&number| overlay.dialler.is_busy(number));
+            drop(overlay);
+            if (links.is_empty() && !is_calling) || Instant::now() > deadline {
+                return (!ended.is_empty() || !dropped.is_empty()).then_some(ended.len());
+            }
+            for (link, _) in links {
+                if !ended.contains(&link) {
+                    ended.push(link);
+                    hub.inboxes[link.worker()].command(Command::Disconnect(link));
+                }
+            }
+            std::thread::sleep(POLL);
+        }
+    }
+
+    /// A servent that called us is known by two ports. Adds the one that it listens on.
+    fn with_listening_ports(&self, mut addrs: Vec<SocketAddr>) -> Vec<SocketAddr> {
+        let roster = &self.hub().shared.overlay.lock().roster;
+        let callers = roster.all().filter(|known| addrs.contains(&known.addr));
+        let ports: Vec<_> =
+            callers.filter_map(|known| known.listens.filter(|&addr| is_at(known, addr))).collect();
+        addrs.extend(ports);
+        addrs
+    }
+
+    /// Stops calling the peers with this name or one of these addresses, and returns their numbers.
+    fn drop_peers(&self, name: &str, addrs: &[SocketAddr]) -> Vec<usize> {
+        let peers = self.hub().peers.lock();
+        let dialler = &mut self.hub().shared.overlay.lock().dialler;
+        let is_it = |&at: &usize| {
+            peers[at].name == name || dialler.peer_addr(at).is_some_and(|addr| addrs.contains(&addr))
+        };
+        let dropped: Vec<_> = (0..peers.len()).filter(|&at| dialler.is_kept(at)).filter(is_it).collect();
+        dropped.iter().for_each(|&number| dialler.drop_peer(number));
+        dropped
     }
 
     /// The error is how the last call ended.

@@ -212,6 +212,11 @@ impl Relay {
         self.shared().overlay.lock().roster.peers().any(|peer| peer.walks && peer.role == Role::Ultrapeer)
     }
 
+    /// What we share.
+    pub fn catalog(&self) -> Arc<Catalog> {
+        self.shared().catalog()
+    }
+
     pub fn set_catalog(&self, catalog: Arc<Catalog>) {
         self.shared().set_catalog(catalog);
     }

@@ -214,6 +214,7 @@ impl Worker {
             Command::Search { guid, payload, style } => self.node.search(now, guid, &payload, style),
             Command::Guide { guid, kept } => self.node.guide(now, guid, kept),
             Command::Push(push) => self.node.push(now, push),
+            Command::Disconnect(link) => self.node.disconnect(now, link),
             Command::Snapshot(reply) => {
                 let busy = process::thread_cpu_time();
                 // The asker may have given up.

@@ -225,6 +225,11 @@ impl Node {
         self.step(now, |node| pushes::send_own(&node.shared, &mut node.links, &mut node.mail, push));
     }
 
+    /// Ends one of this worker's links, because the user has asked for that.
+    pub fn disconnect(&mut self, now: Tick, link: LinkId) {
+        self.step(now, |node| neighbours::deliver_dismissal(&mut node.links, link, ByeCode::REPLACED));
+    }
+
     /// Closes the handshakes that have had a fair chance, because descriptors have run out.
     pub fn free_descriptors(&mut self, now: Tick) {
         self.step(now, |node| node.handshakes.free_descriptors(&mut node.links));

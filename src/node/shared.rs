@@ -134,7 +134,7 @@ impl Shared {
         self.has_links[worker].store(any, Ordering::Release);
     }
 
-    pub(super) fn catalog(&self) -> Arc<Catalog> {
+    pub fn catalog(&self) -> Arc<Catalog> {
         self.content.lock().catalog.clone()
     }
 

@@ -96,6 +96,16 @@ impl Dialler {
         !self.peers[peer].dropped
     }
 
+    /// Where a `--peer` was last called.
+    pub fn peer_addr(&self, peer: usize) -> Option<SocketAddr> {
+        self.peers[peer].addr
+    }
+
+    /// Whether a call to a `--peer` is under way, or its link is up.
+    pub fn is_busy(&self, peer: usize) -> bool {
+        self.peers[peer].busy
+    }
+
     /// Calls a `--peer` without delay, however earlier calls ended.
     pub fn call_again(&mut self, peer: usize) {
         let Peer { busy, addr, .. } = self.peers[peer];

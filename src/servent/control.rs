@@ -24,6 +24,13 @@ impl Control for Parts {
         link.ok_or_else(|| failure("it hung up just after the handshake, and will be called again".into()))
     }
 
+    fn disconnect(&self, address: &str) -> Result<usize, Failure> {
+        let name = parse_peer(address)?;
+        self.relay
+            .disconnect(&name)
+            .ok_or_else(|| Failure::new(Code::NotFound, format!("there is no link to {name}")))
+    }
+
     fn blocks(&self) -> Vec<IpRange> {
         self.relay.blocklist().named().to_vec()
     }

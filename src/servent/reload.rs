@@ -36,6 +36,12 @@ impl Parts {
         // Nothing fails from here on.
         let blocklist_entries = self.relay.replace_lists(lists);
         self.queue.configure(next.queue_config());
+        for gone in in_force.peers.iter().filter(|peer| !next.peers.contains(peer)) {
+            self.relay.disconnect(gone);
+        }
+        for new in next.peers.iter().filter(|peer| !in_force.peers.contains(peer)) {
+            self.relay.keep_peer(new);
+        }
 
         let reloaded = Reloaded {
             changed: self.source.differences(&in_force, &next),
@@ -50,6 +56,6 @@ impl Parts {
 
 /// The settings in force, with those of `wanted` that can change at run time.
 fn with_changeable(in_force: &Settings, wanted: &Settings) -> Settings {
-    let Settings { blocklists, download_dir, max_downloads, .. } = wanted.clone();
-    Settings { blocklists, download_dir, max_downloads, ..in_force.clone() }
+    let Settings { peers, blocklists, download_dir, max_downloads, .. } = wanted.clone();
+    Settings { peers, blocklists, download_dir, max_downloads, ..in_force.clone() }
 }

@@ -180,6 +180,7 @@ fn attempt(
         }
     }
     swarm.suggest_name(magnet.name.as_deref().unwrap_or_default());
+    swarm.update(|state| state.is_named_by_link = state.name.is_some());
     job.add_hits(swarm, job.hits);
     for source in &magnet.sources {
         match Url::parse(source) {

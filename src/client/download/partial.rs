@@ -94,6 +94,11 @@ impl Partial {
         if !is_zero(bytes) || !self.holds(piece, bytes)? {
             self.data.write_all_at(bytes, piece as u64 * PIECE)?;
         }
+        Ok(())
+    }
+
+    /// Notes that a piece has been written, so that the next run need not fetch it.
+    pub fn record(&self, piece: usize) -> io::Result<()> {
         self.pieces.write_all_at(&[1], PIECES_AT + piece as u64)
     }
 

@@ -64,6 +64,7 @@ pub struct State {
     pub members: Vec<Member>,
     pub searching: Searching,
     pub name: Option<String>,
+    pub is_named_by_link: bool,
     pub disk_error: Option<io::Error>,
     /// Bytes received in this run.
     pub received: u64,
@@ -137,6 +138,7 @@ impl Swarm {
             members: Vec::new(),
             searching: Searching::NotYet,
             name: None,
+            is_named_by_link: false,
             disk_error: None,
             received: 0,
             closed: false,
@@ -222,6 +224,10 @@ impl Swarm {
             }
             self.partial.write(piece, bytes)?;
             plan.record(piece, id);
+            // A next run that found the file whole would ask no source, and so never learn its name.
+            if !plan.is_complete() || state.is_named_by_link {
+                self.partial.record(piece)?;
+            }
             if plan.is_complete() || piece.is_multiple_of(WAKE_EVERY) {
                 self.changed.notify_all();
             }
