@@ -109,7 +109,11 @@ impl Node {
     fn on_query(&mut self, from: LinkId, role: Role, frame: Frame<'_>, hash: GuidHash) -> Handled {
         let Node { shared, links, mail, .. } = self;
         let query = queries::admit(shared, links, from, frame, hash)?;
-        let (header, payload) = (query.header, query.payload);
+        let header = query.header;
+        let payload = match role {
+            Role::Leaf => self.first_hop.vet(links, from, header.guid, query.payload)?,
+            Role::Ultrapeer | Role::Plain => query.payload,
+        };
         let beaten = self.bonchi.compare_paths(links, mail, header.guid, hash, &query.copy);
         if query.novelty == Novelty::First {
             self.answers.answer(links, from, header, payload);
@@ -159,6 +163,12 @@ impl Node {
 
     fn on_walker(&mut self, from: LinkId, walker: walks::Walker<'_>) -> Handled {
         let Node { shared, links, mail, .. } = self;
+        let walker = match links.get(from).map(|link| link.role) {
+            Some(Role::Leaf) => {
+                walks::Walker { query: self.first_hop.vet(links, from, walker.guid, walker.query)?, ..walker }
+            }
+            _ => walker,
+        };
         if walks::admit(shared, links, from, walker)? == Novelty::First {
             // Leaves would drop a query with as many hops as a walk can have.
             let header = Header { guid: walker.guid, kind: Kind::QUERY, ttl: 1, hops: 1 };

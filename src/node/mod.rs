@@ -11,6 +11,7 @@ mod config;
 mod dispatch;
 mod envelope;
 mod fan_out;
+mod first_hop;
 mod handshakes;
 mod headers;
 mod journal;
@@ -61,6 +62,7 @@ pub struct Node {
     timers: timers::Timers,
     handshakes: handshakes::Handshakes,
     neighbours: neighbours::Neighbours,
+    first_hop: first_hop::FirstHop,
     fan_out: fan_out::FanOut,
     answers: answers::Answers,
     searches: searches::Searches,
@@ -77,6 +79,7 @@ impl Node {
             timers: timers::Timers::default(),
             handshakes: handshakes::Handshakes::new(&shared),
             neighbours: neighbours::Neighbours::new(&shared),
+            first_hop: first_hop::FirstHop::default(),
             fan_out: fan_out::FanOut::new(&shared),
             answers: answers::Answers::new(&shared),
             searches: searches::Searches::new(&shared),

@@ -145,6 +145,12 @@ impl<'a> Writer<'a> {
         }
     }
 
+    /// Adds an extension of another block, as it is stored there.
+    pub(crate) fn copy(&mut self, entry: Entry<'_>) {
+        self.begin(entry.id, entry.flags & (COBS | DEFLATED), entry.stored.len());
+        self.out.extend_from_slice(entry.stored);
+    }
+
     fn begin(&mut self, id: &[u8], flags: u8, len: usize) {
         assert!((1..=15).contains(&id.len()) && len < 1 << 18, "no GGEP extension is that size");
         match self.last_flags_at {

@@ -32,6 +32,7 @@ mod push;
 pub mod qrp;
 mod query;
 mod reader;
+mod return_address;
 #[doc(hidden)]
 pub mod transfer;
 mod urn;

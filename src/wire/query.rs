@@ -1,7 +1,8 @@
 //! Queries.
 
-use super::Extensions;
+use super::extensions::SEPARATOR;
 use super::reader::{Malformed, Reader};
+use super::{Extension, Extensions, ggep};
 
 /// The longest query payload that we answer or relay.
 pub const MAX_QUERY: usize = 1024;
@@ -56,5 +57,35 @@ impl<'a> Query<'a> {
         out.extend_from_slice(self.text);
         out.push(0);
         out.extend_from_slice(self.extensions.0);
+    }
+
+    /// Appends the payload with one GGEP block at its end: the extensions whose ids we `keep`, and
+    /// those that we `add`.
+    pub(crate) fn write_edited(
+        &self,
+        out: &mut Vec<u8>,
+        keep: impl Fn(&[u8]) -> bool,
+        add: impl FnOnce(&mut ggep::Writer<'_>),
+    ) {
+        Query { extensions: Extensions::default(), ..*self }.write(out);
+        let start = out.len();
+        for extension in self.extensions.iter() {
+            if let Extension::Text(text) = extension {
+                out.extend_from_slice(text);
+                out.push(SEPARATOR);
+            }
+        }
+        let texts_end = out.len();
+        let mut block = ggep::Writer::new(out);
+        for extension in self.extensions.iter() {
+            if let Extension::Ggep(old) = extension {
+                ggep::entries(old).filter(|entry| keep(entry.id)).for_each(|entry| block.copy(entry));
+            }
+        }
+        add(&mut block);
+        // gtk-gnutella drops a query that has a separator with nothing after it.
+        if out.len() == texts_end && texts_end > start {
+            out.pop();
+        }
     }
 }

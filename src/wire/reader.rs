@@ -49,7 +49,7 @@ impl<'a> Reader<'a> {
 }
 
 /// In an IPv4 field this means "see the GGEP extension `6`".
-const NO_IPV4: Ipv4Addr = Ipv4Addr::new(127, 0, 0, 0);
+pub(super) const NO_IPV4: Ipv4Addr = Ipv4Addr::new(127, 0, 0, 0);
 
 pub(super) fn ipv4_field(addr: SocketAddr) -> [u8; 4] {
     match addr.ip() {

@@ -6,6 +6,7 @@ pub mod support;
 mod bad_input;
 mod deflate;
 mod dynamic_query;
+mod first_hop;
 mod handshake;
 mod hosts;
 mod over_time;
