@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
+use filbert::Settings;
 use filbert::base::units::Size;
 use filbert::net::{is_host_name, peer_name};
 use filbert::wire::handshake::parse_endpoint;
@@ -75,6 +76,29 @@ impl<T, F: Form<T>> Field for List<'_, T, F> {
     fn clear_list(&mut self) -> bool {
         self.0.clear();
         true
+    }
+}
+
+/// `auto`, `on` or `off`, which two fields of the settings hold between them.
+pub struct Firewalled<'a>(pub &'a mut Settings);
+
+const FIREWALLED: Words<Option<bool>> = Words(&[("auto", None), ("on", Some(true)), ("off", Some(false))]);
+
+impl Field for Firewalled<'_> {
+    fn placeholder(&self) -> String {
+        FIREWALLED.placeholder()
+    }
+
+    fn set(&mut self, text: &str, folder: &Path) -> Result<(), String> {
+        let told = FIREWALLED.parse(text.trim(), folder)?;
+        self.0.firewalled = told == Some(true);
+        self.0.detect_firewall = told.is_none();
+        Ok(())
+    }
+
+    fn value(&self) -> Value {
+        let Settings { firewalled, detect_firewall, .. } = *self.0;
+        FIREWALLED.show(&(firewalled || !detect_firewall).then_some(firewalled))
     }
 }
 

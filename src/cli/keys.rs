@@ -6,7 +6,9 @@ use filbert::Settings;
 use filbert::servent::{DEFAULT_ADMIN, Mode, Repair};
 use filbert::wire::DEFAULT_PORT;
 
-use super::field::{Address, Bytes, Field, HOST, HOST_PORT, OnDisk, Or, SWITCH, Time, URL, Words, list, one};
+use super::field::{
+    Address, Bytes, Field, Firewalled, HOST, HOST_PORT, OnDisk, Or, SWITCH, Time, URL, Words, list, one,
+};
 
 pub struct Key {
     pub name: &'static str,
@@ -37,8 +39,10 @@ pub const KEYS: &[Key] = &[
         |s| list(&mut s.listen, Address(DEFAULT_PORT))),
     key("advertise", "the address that we tell others",
         |s| one(&mut s.advertise, Or(Address(DEFAULT_PORT), "auto"))),
-    key("firewalled", "others can't call us, so our hits ask for a push",
-        |s| one(&mut s.firewalled, SWITCH)),
+    key("firewalled", "whether others can't call us, so that our hits ask for a push; auto finds out",
+        |s| Box::new(Firewalled(s))),
+    key("udp", "send and take datagrams on the Gnutella port",
+        |s| one(&mut s.udp, SWITCH)),
     key("peer", "always keep a link to this host",
         |s| list(&mut s.peers, HOST_PORT)),
     key("bootstrap", "a host cache (http, https or udp) to ask when no host is known",

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 
 use super::inbox::{Command, Inbox};
 use super::peers::Peer;
+use super::udp::UdpPort;
 use super::{RawHit, Throttle};
 use crate::base::tick::Tick;
 use crate::node::{Opening, Shared};
@@ -40,6 +41,7 @@ pub(super) struct Hub {
     pub inboxes: Vec<Inbox>,
     /// By their numbers with the dialler. Never locked while the overlay is.
     pub peers: Mutex<Vec<Arc<Peer>>>,
+    pub udp: UdpPort,
     pub throttle: Arc<Throttle>,
     pub handoffs: Sender<Handoff>,
     pub searches: Mutex<HashMap<Guid, Sender<RawHit>>>,

@@ -15,6 +15,7 @@ mod relay;
 mod search;
 mod sockets;
 mod throttle;
+mod udp;
 mod worker;
 
 pub use hub::Handoff;
@@ -22,3 +23,4 @@ pub use peers::{ConnectError, from_this_machine, is_host_name, peer_name};
 pub use relay::{Relay, RelayConfig, Snapshot, WorkerSnapshot};
 pub use search::{RawHit, Search};
 pub use throttle::Throttle;
+pub use udp::DhtDatagram;

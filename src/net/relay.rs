@@ -11,12 +11,12 @@ use crossbeam_channel::{Receiver, bounded};
 use mio::{Poll, Waker};
 use parking_lot::Mutex;
 
-use super::acceptor::{Acceptor, listen_on_all};
+use super::acceptor::Acceptor;
 use super::hub::Hub;
 use super::inbox::{Command, Inbox, PATIENCE};
 use super::peers::Peer;
 use super::worker::{WAKER, Worker};
-use super::{Handoff, Search, Throttle};
+use super::{Handoff, Search, Throttle, udp};
 use crate::catalog::Catalog;
 use crate::flow::Counters;
 use crate::node::{Config, LinkSnapshot, NodeSnapshot, Setup, Shared, SharedSnapshot, Style, Tallies};
@@ -105,8 +105,9 @@ fn random_bits() -> u128 {
 }
 
 impl Relay {
-    pub fn start(config: RelayConfig) -> io::Result<Relay> {
-        let listeners = listen_on_all(&config.listen)?;
+    pub fn start(mut config: RelayConfig) -> io::Result<Relay> {
+        let (listeners, udp) = udp::listen(&config.listen, config.node.udp)?;
+        config.node.udp = udp.is_open();
         let (seed, workers) = (random_bits(), config.workers.clamp(1, u16::MAX.into()));
         let setup = Setup {
             workers,
@@ -119,12 +120,14 @@ impl Relay {
         shared.set_blocklist(config.blocklist);
 
         let polls = (0..workers).map(|_| Poll::new()).collect::<io::Result<Vec<_>>>()?;
+        udp.register(polls[0].registry())?;
         let inboxes = polls.iter().map(|poll| Ok(Inbox::new(Waker::new(poll.registry(), WAKER)?, workers)));
         let (handoff_sender, handoffs) = bounded(WAITING_HANDOFFS);
         let hub = Arc::new(Hub {
             shared,
             inboxes: inboxes.collect::<io::Result<_>>()?,
             peers: Mutex::new(config.peers.into_iter().map(Peer::new).collect()),
+            udp,
             throttle: Arc::new(Throttle::new(config.max_upload)),
             handoffs: handoff_sender,
             searches: Mutex::default(),

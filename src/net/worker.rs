@@ -13,11 +13,13 @@ use mio::{Events, Poll, Token};
 use super::hub::Hub;
 use super::inbox::{BATCHES, Command, Inbox};
 use super::sockets::{Input, Sockets, wait};
+use super::udp::{DATAGRAMS, UdpReader};
 use super::{Handoff, RawHit, WorkerSnapshot, calls};
 use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
 use crate::node::{BATCH_CAPACITY, Event, Lane, Node, Opening};
 use crate::sys::{process, tcp};
+use crate::wire::Kind;
 use crate::wire::handshake::Protocol;
 
 pub(super) const WAKER: Token = Token(usize::MAX);
@@ -34,7 +36,8 @@ const BUSY_LINKS: usize = 8;
 const FLUSH_AFTER: usize = 128 * 1024;
 /// What the kernel may hold unsent for a neighbour that answers no pings.
 const DEAF_UNSENT: u32 = 16 * 1024;
-/// How soon to try again when another worker's inbox is full, or `--max-upload` is spent.
+/// How soon to try again when another worker's inbox is full, `--max-upload` is spent, or
+/// datagrams come faster than we read them.
 const RETRY: Duration = Duration::from_millis(1);
 /// How long Byes have to get out when the servent stops.
 const FAREWELL: Duration = Duration::from_millis(700);
@@ -45,6 +48,7 @@ pub(super) struct Worker {
     poll: Poll,
     node: Node,
     sockets: Sockets,
+    udp: UdpReader,
     /// Links that wait: for their turn to be read, for another worker to catch up, and for the throttle.
     ready: VecDeque<LinkId>,
     held_back: VecDeque<LinkId>,
@@ -65,6 +69,7 @@ impl Worker {
             index,
             poll,
             sockets: Sockets::default(),
+            udp: UdpReader::new(),
             ready: VecDeque::new(),
             held_back: VecDeque::new(),
             throttled: VecDeque::new(),
@@ -101,6 +106,7 @@ impl Worker {
             self.node.handle_tick(now);
             self.take_inbox(now);
             self.read_ready(now);
+            self.read_datagrams(now);
             now = self.hub.now();
             if now - start >= GATHER {
                 break;
@@ -151,6 +157,15 @@ impl Worker {
         }
     }
 
+    fn read_datagrams(&mut self, now: Tick) {
+        let port = &self.hub.udp;
+        self.udp.read(now, port, |from, bytes| {
+            if bytes.get(16) == Some(&Kind::DHT.0) {
+                port.pass_to_dht(from, bytes);
+            }
+        });
+    }
+
     fn has_input(&self) -> bool {
         !self.ready.is_empty()
             || self.unfinished.iter().any(Option::is_some)
@@ -160,7 +175,7 @@ impl Worker {
     fn timeout(&self) -> Duration {
         if self.has_input() {
             Duration::ZERO
-        } else if self.node.largest_outbox() > 0 || !self.throttled.is_empty() {
+        } else if self.node.largest_outbox() > 0 || !self.throttled.is_empty() || self.udp.ready {
             RETRY
         } else {
             self.node.next_deadline() - self.hub.now()
@@ -168,6 +183,7 @@ impl Worker {
     }
 
     fn on_readiness(&mut self, now: Tick, event: &mio::event::Event) {
+        self.udp.ready |= event.token() == DATAGRAMS;
         let Some(socket) = self.sockets.by_token(event.token()) else { return };
         socket.hung_up |= event.is_read_closed() || event.is_error();
         if (event.is_readable() || socket.hung_up) && !std::mem::replace(&mut socket.ready, true) {

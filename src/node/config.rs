@@ -58,6 +58,9 @@ pub struct Config {
     pub advertise: Option<SocketAddr>,
     /// Our hits ask for a push instead of a connection.
     pub firewalled: bool,
+    /// Unless `firewalled` is set, find out by connect-backs whether we can be reached.
+    pub detect_firewall: bool,
+    pub udp: bool,
     /// Bytes for all rings and queues.
     pub memory: usize,
     /// Entries in the route table.
@@ -83,6 +86,8 @@ impl Default for Config {
             last_hop_routing: true,
             advertise: None,
             firewalled: false,
+            detect_firewall: true,
+            udp: true,
             memory: 128 << 20,
             routes: 1 << 21,
         }

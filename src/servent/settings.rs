@@ -29,6 +29,10 @@ pub struct Settings {
     pub advertise: Option<SocketAddr>,
     /// Others can't call us, so our hits ask for a push.
     pub firewalled: bool,
+    /// Unless `firewalled` is set, find out whether others can call us. Off, we assume that they can.
+    pub detect_firewall: bool,
+    /// Send and take datagrams, on the ports of `listen`.
+    pub udp: bool,
     /// Links to keep for ever, as `host:port`.
     pub peers: Vec<String>,
     /// Host caches to ask when no host is known, as `http://`, `https://` or `udp://` URLs.
@@ -101,6 +105,8 @@ impl Default for Settings {
             ],
             advertise: None,
             firewalled: node.firewalled,
+            detect_firewall: node.detect_firewall,
+            udp: node.udp,
             peers: Vec::new(),
             bootstrap: Vec::new(),
             join: false,
@@ -203,6 +209,8 @@ impl Settings {
             last_hop_routing: self.last_hop_routing,
             advertise: self.advertise,
             firewalled: self.firewalled,
+            detect_firewall: self.detect_firewall,
+            udp: self.udp,
             memory: self.memory,
             routes: self.routes,
         };

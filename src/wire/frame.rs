@@ -19,6 +19,8 @@ impl Kind {
     pub const VENDOR: Kind = Kind(0x31);
     pub const STANDARD_VENDOR: Kind = Kind(0x32);
     pub const PUSH: Kind = Kind(0x40);
+    /// Only in datagrams.
+    pub const DHT: Kind = Kind(0x44);
     pub const QUERY: Kind = Kind(0x80);
     pub const HIT: Kind = Kind(0x81);
 }

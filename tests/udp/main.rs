@@ -1,0 +1,6 @@
+//! Datagrams and reachability.
+
+#[path = "../support/mod.rs"]
+pub mod support;
+
+mod port;
