@@ -15,6 +15,7 @@ pub struct Asked<'a> {
     /// How many requests came before it.
     pub number: usize,
     pub path: String,
+    pub headers: Block,
     pub range: Range<usize>,
     pub stream: &'a mut TcpStream,
 }
@@ -88,7 +89,7 @@ pub fn serve(mut stream: TcpStream, ranges: &Mutex<Vec<Range<usize>>>, script: i
         ranges.push(range.clone());
         let number = ranges.len() - 1;
         drop(ranges);
-        script(&mut Asked { number, path, range, stream: &mut stream });
+        script(&mut Asked { number, path, headers, range, stream: &mut stream });
     }
 }
 

@@ -14,15 +14,19 @@ use sha1::{Digest, Sha1};
 use super::DownloadOptions;
 use super::fetch::Fetcher;
 use super::job::{Job, Order, Report};
+use super::member::{Fault, Member, Status};
 use super::plan::{Plan, SourceId};
+use super::scraps::Scraps;
 use super::source::Source;
-use super::swarm::{Fault, Searching, State, Status, Swarm};
+use super::swarm::{Searching, State, Swarm};
 use crate::client::question::Question;
 use crate::client::uplink::Uplink;
 use crate::client::{Search, SearchOptions};
 use crate::wire::Sha1Urn;
 
 const SOURCES_AT_ONCE: usize = 8;
+/// With those that have told us to wait, each of which keeps a thread and perhaps a connection.
+const SOURCES_WITH_WAITING: usize = 32;
 const TICK: Duration = Duration::from_millis(100);
 const HASH_CHUNK: u64 = 256 * 1024;
 /// Sources hold the lock while they write, so we come back for it seldom.
@@ -40,6 +44,8 @@ pub struct Coordinator<'a> {
     swarm: &'a Arc<Swarm>,
     job: &'a Job<'a>,
     resizes_left: u32,
+    /// The file was wrong once already, with no source that could be put on trial.
+    has_started_over: bool,
     sha1: Sha1,
     hashed: u64,
 }
@@ -47,7 +53,7 @@ pub struct Coordinator<'a> {
 impl<'a> Coordinator<'a> {
     pub fn new(swarm: &'a Arc<Swarm>, job: &'a Job<'a>, size_is_given: bool) -> Coordinator<'a> {
         let resizes_left = if size_is_given { 0 } else { RESIZES };
-        Coordinator { swarm, job, resizes_left, sha1: Sha1::new(), hashed: 0 }
+        Coordinator { swarm, job, resizes_left, has_started_over: false, sha1: Sha1::new(), hashed: 0 }
     }
 
     /// Only our own disk or system makes this fail.
@@ -100,12 +106,14 @@ impl<'a> Coordinator<'a> {
     fn start_sources(&self, state: &mut State) -> io::Result<()> {
         while let Some(id) = next_source(state) {
             state.member(id).status = Status::Running;
+            state.member(id).turn = None;
             let (swarm, source) = (self.swarm.clone(), state.member(id).source.clone());
             let uplink = self.job.uplink.cloned();
             let fetch = move || fetch_from(&swarm, id, source, uplink.as_ref());
             thread::Builder::new().name("source".into()).spawn(fetch)?;
         }
-        let needed = state.running().next().is_none() && !state.plan.as_ref().is_some_and(Plan::is_complete);
+        let needed = !state.members.iter().any(Member::is_active)
+            && !state.plan.as_ref().is_some_and(Plan::is_complete);
         if matches!(state.searching, Searching::NotYet)
             && (needed || self.job.options.always_search)
             && !self.job.options.peers.is_empty()
@@ -118,10 +126,10 @@ impl<'a> Coordinator<'a> {
     }
 
     /// The file is complete and wrong.
-    fn judge(&self, state: &mut State) -> io::Result<()> {
+    fn judge(&mut self, state: &mut State) -> io::Result<()> {
         let Some(mut plan) = state.plan.take() else { return Ok(()) };
-        let liar = plan.sole_sender().filter(|&sender| sender != SourceId::EARLIER);
-        let candidates = state.running().filter(|_| liar.is_none());
+        let liar = plan.sole_sender().filter(|&sender| sender != SourceId::UNKNOWN);
+        let candidates = state.running().filter(|(_, member)| liar.is_none() && member.held.is_none());
         let next = candidates.min_by_key(|&(id, member)| (member.trials, Reverse(plan.pieces_from(id))));
         if let Some((id, _)) = next {
             state.member(id).trials += 1;
@@ -129,6 +137,17 @@ impl<'a> Coordinator<'a> {
             plan.put_on_trial(Some(id));
         } else {
             liar.into_iter().for_each(|liar| state.fail(liar, Fault::WrongBytes));
+            // Nothing can tell which of several partial sources is wrong, and we must not try for ever.
+            if liar.is_none() && std::mem::replace(&mut self.has_started_over, true) {
+                let running = state.running().map(|(id, _)| id);
+                for id in running.filter(|&id| plan.pieces_from(id) > 0).collect::<Vec<_>>() {
+                    state.fail(
+                        id,
+                        io::Error::other("its parts and those of others make up a wrong file").into(),
+                    );
+                }
+            }
+            state.scraps = Scraps::default();
             plan = self.swarm.partial.begin(plan.size)?;
         }
         state.plan = Some(plan);
@@ -145,7 +164,10 @@ impl<'a> Coordinator<'a> {
             member.status = Status::Waiting;
         }
         self.resizes_left -= 1;
-        (state.plan, self.sha1, self.hashed) = (None, Sha1::new(), 0);
+        state.plan = None;
+        state.scraps = Scraps::default();
+        self.sha1 = Sha1::new();
+        self.hashed = 0;
         true
     }
 }
@@ -157,26 +179,34 @@ fn next_source(state: &State) -> Option<SourceId> {
         same.map(|member| &member.status)
             .any(|status| matches!(status, Status::Running | Status::Failed(Fault::WrongBytes)))
     };
-    if state.running().count() >= SOURCES_AT_ONCE {
+    let active = state.members.iter().filter(|member| member.is_active()).count();
+    if active >= SOURCES_AT_ONCE || state.running().count() >= SOURCES_WITH_WAITING {
         return None;
     }
-    let mut waiting = state.ids().filter(|(_, member)| matches!(member.status, Status::Waiting));
-    waiting.find(|(_, member)| !is_blocked(&member.source)).map(|(id, _)| id)
+    let waiting = state.ids().filter(|(_, member)| matches!(member.status, Status::Waiting));
+    waiting
+        .filter(|(_, member)| !is_blocked(&member.source))
+        .min_by_key(|(_, member)| member.is_doubted)
+        .map(|(id, _)| id)
 }
 
 fn convict_contradicted(state: &mut State) {
-    let honest = state.plan.as_ref().and_then(Plan::sole_sender).filter(|&id| id != SourceId::EARLIER);
+    let honest = state.plan.as_ref().and_then(Plan::sole_sender).filter(|&id| id != SourceId::UNKNOWN);
     let liars = honest.map(|id| state.member(id).contradicts.clone()).unwrap_or_default();
-    liars.into_iter().filter(|&id| id != SourceId::EARLIER).for_each(|id| state.fail(id, Fault::WrongBytes));
+    liars.into_iter().filter(|&id| id != SourceId::UNKNOWN).for_each(|id| state.fail(id, Fault::WrongBytes));
 }
 
 /// A servent's downloads keep to the addresses that its links may have.
 fn fetch_from(swarm: &Swarm, id: SourceId, source: Source, uplink: Option<&Uplink>) {
-    if uplink.is_some_and(|uplink| uplink.shuns(&source.url.host)) {
-        let why = io::Error::other("it is blocked, or the servent listens on loopback alone");
-        return swarm.update(|state| state.fail(id, why.into()));
-    }
-    Fetcher::new(swarm, id, source).run();
+    let ending = if uplink.is_some_and(|uplink| uplink.shuns(&source.url.host)) {
+        Err(io::Error::other("it is blocked, or the servent listens on loopback alone").into())
+    } else {
+        Fetcher::new(swarm, id, source, uplink).run()
+    };
+    swarm.update(|state| match ending {
+        Err(fault) if state.is_running(id) => state.fail(id, fault),
+        _ => {}
+    });
 }
 
 /// Searches by hash, and stays on the network for as long as pushes may be needed.

@@ -3,10 +3,11 @@
 use std::io::ErrorKind;
 use std::path::Path;
 
+use super::member::{Fault, Member, Status};
 use super::partial::Partial;
 use super::plan::{MAX_SIZE, Plan};
 use super::source::Source;
-use super::swarm::{Fault, Member, State, Status, Swarm};
+use super::swarm::{State, Swarm};
 use super::{DownloadError, DownloadOptions, Downloaded, Progress, attempt};
 use crate::client::uplink::Uplink;
 use crate::client::{Found, Magnet};

@@ -3,9 +3,12 @@
 mod coordinator;
 mod fetch;
 pub(super) mod job;
+mod member;
 mod name;
 mod partial;
 mod plan;
+mod push;
+mod scraps;
 mod source;
 mod swarm;
 
@@ -20,11 +23,11 @@ use sha1::{Digest, Sha1};
 
 use self::coordinator::{Coordinator, Outcome};
 use self::job::{Job, Order, Report};
+use self::member::{Fault, Status};
 use self::partial::Partial;
 use self::source::Source;
-use self::swarm::{Fault, Searching, State, Status, Swarm};
+use self::swarm::{Searching, State, Swarm};
 use super::Magnet;
-use super::http::Url;
 use crate::wire::Sha1Urn;
 
 /// Where to put a download, and where to look for it.
@@ -183,9 +186,9 @@ fn attempt(
     swarm.update(|state| state.is_named_by_link = state.name.is_some());
     job.add_hits(swarm, job.hits);
     for source in &magnet.sources {
-        match Url::parse(source) {
-            Some(url) => swarm.add(Source::new(url, None)),
-            None => log::warn!("passing over {source}: it is no http or https URL"),
+        match Source::of_link(source, urn) {
+            Some(source) => swarm.add(source),
+            None => log::warn!("passing over {source}: it is no http, https or push URL"),
         }
     }
 

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use crate::wire::transfer::ByteRanges;
+
 pub const PIECE: u64 = 64 * 1024;
 /// A source's word on the size costs us a byte a piece, so there has to be a limit.
 pub const MAX_SIZE: u64 = 1 << 40;
@@ -10,8 +12,8 @@ pub const MAX_SIZE: u64 = 1 << 40;
 pub struct SourceId(pub u8);
 
 impl SourceId {
-    /// Stands for whoever sent the pieces of an earlier run.
-    pub const EARLIER: SourceId = SourceId(u8::MAX);
+    /// Stands for whoever sent a piece in an earlier run, or in parts.
+    pub const UNKNOWN: SourceId = SourceId(u8::MAX);
 }
 
 #[derive(Debug)]
@@ -28,7 +30,7 @@ pub struct Plan {
 impl Plan {
     /// `present` says for each piece whether an earlier run left it.
     pub fn new(size: u64, present: impl IntoIterator<Item = bool>) -> Plan {
-        let mut senders: Vec<_> = present.into_iter().map(|is| is.then_some(SourceId::EARLIER)).collect();
+        let mut senders: Vec<_> = present.into_iter().map(|is| is.then_some(SourceId::UNKNOWN)).collect();
         senders.resize(size.div_ceil(PIECE) as usize, None);
         let mut plan = Plan { size, senders, claims: Vec::new(), on_trial: None, first_wanted: 0, wanted: 0 };
         plan.put_on_trial(None);
@@ -56,25 +58,51 @@ impl Plan {
         self.on_trial.is_none_or(|tried| tried == from) && self.is_wanted(piece)
     }
 
-    /// Gives `source` up to `most` pieces in a row, in place of those that it had. Once all are taken
-    /// it gets the far half of someone else's, so that a slow source can't hold up the end.
-    pub fn claim(&mut self, source: SourceId, most: usize) -> Option<Range<usize>> {
+    /// The pieces that `source` could send us, if it has them.
+    pub fn wanted_of(&self, source: SourceId) -> impl Iterator<Item = usize> + Clone {
+        (self.first_wanted..self.senders.len()).filter(move |&piece| self.wants(piece, source))
+    }
+
+    /// Gives `source` up to `most` pieces in a row that nobody is fetching, in place of those that it
+    /// had. `held` is what it has, unless it has the whole file.
+    pub fn claim_free(
+        &mut self,
+        source: SourceId,
+        most: usize,
+        held: Option<&ByteRanges>,
+    ) -> Option<Range<usize>> {
         self.release(source);
-        let rivals = |piece| self.claims.iter().filter(|(_, claim)| claim.contains(&piece)).count();
-        let mut wanted = (self.first_wanted..self.senders.len()).filter(|&piece| self.wants(piece, source));
-        let all_wanted = wanted.clone();
-        let first = wanted
-            .find(|&piece| rivals(piece) == 0)
-            .or_else(|| all_wanted.min_by_key(|&piece| rivals(piece)))?;
-        let alike = (first..).take_while(|&piece| self.is_wanted(piece) && rivals(piece) == rivals(first));
-        let claim = if rivals(first) == 0 {
-            first..first + alike.take(most).count()
-        } else {
-            let len = alike.count();
-            first + len - len.div_ceil(2).min(most)..first + len
-        };
+        let is_free = |&piece: &usize| self.can_send(piece, source, held) && self.rivals(piece) == 0;
+        let first = self.wanted_of(source).find(is_free)?;
+        let claim = first..first + (first..).take_while(is_free).take(most).count();
         self.claims.push((source, claim.clone()));
         Some(claim)
+    }
+
+    /// The same for the far half of someone else's pieces, so that a slow source can't hold up the end.
+    pub fn claim_taken(
+        &mut self,
+        source: SourceId,
+        most: usize,
+        held: Option<&ByteRanges>,
+    ) -> Option<Range<usize>> {
+        self.release(source);
+        let can_send = |&piece: &usize| self.can_send(piece, source, held);
+        let first = self.wanted_of(source).filter(can_send).min_by_key(|&piece| self.rivals(piece))?;
+        let len = (first..)
+            .take_while(|piece| can_send(piece) && self.rivals(*piece) == self.rivals(first))
+            .count();
+        let claim = first + len - len.div_ceil(2).min(most)..first + len;
+        self.claims.push((source, claim.clone()));
+        Some(claim)
+    }
+
+    fn can_send(&self, piece: usize, source: SourceId, held: Option<&ByteRanges>) -> bool {
+        self.wants(piece, source) && held.is_none_or(|held| held.covers(&self.bytes_of(piece..piece + 1)))
+    }
+
+    fn rivals(&self, piece: usize) -> usize {
+        self.claims.iter().filter(|(_, claim)| claim.contains(&piece)).count()
     }
 
     pub fn release(&mut self, source: SourceId) {
@@ -84,7 +112,7 @@ impl Plan {
     /// Records a piece that [`wants`](Self::wants) allowed.
     pub fn record(&mut self, piece: usize, sender: SourceId) {
         self.senders[piece] = Some(sender);
-        self.wanted -= 1;
+        self.wanted -= usize::from(!self.is_wanted(piece));
         self.skip_to_wanted();
     }
 
@@ -138,13 +166,21 @@ mod tests {
     #[test]
     fn sources_share_the_work_and_then_help_each_other() {
         let mut plan = Plan::new(10 * PIECE - 1, [true]);
-        assert_eq!(plan.claim(A, 6), Some(1..7));
-        assert_eq!(plan.claim(B, 6), Some(7..10));
+        assert_eq!(plan.claim_free(A, 6, None), Some(1..7));
+        assert_eq!(plan.claim_free(B, 6, None), Some(7..10));
         (7..10).for_each(|piece| plan.record(piece, B));
-        assert_eq!(plan.claim(B, 6), Some(4..7));
+        assert_eq!((plan.claim_free(B, 6, None), plan.claim_taken(B, 6, None)), (None, Some(4..7)));
         assert_eq!(plan.settled_bytes(), PIECE);
         plan.withdraw(A);
-        assert_eq!(plan.claim(B, 9), Some(1..7));
+        assert_eq!(plan.claim_free(B, 9, None), Some(1..7));
+    }
+
+    #[test]
+    fn a_partial_source_gets_only_pieces_that_it_has_whole() {
+        let mut plan = Plan::new(10 * PIECE - 1, []);
+        let held = [PIECE / 2..3 * PIECE + 1, 9 * PIECE..10 * PIECE - 1].into_iter().collect();
+        assert_eq!(plan.claim_free(A, 6, Some(&held)), Some(1..3));
+        assert_eq!(plan.claim_free(B, 6, Some(&held)), Some(9..10));
     }
 
     #[test]
@@ -154,7 +190,7 @@ mod tests {
         plan.record(2, B);
         assert!(plan.is_complete() && plan.sole_sender().is_none());
         plan.put_on_trial(Some(B));
-        assert_eq!((plan.claim(A, 9), plan.claim(B, 9)), (None, Some(0..2)));
+        assert_eq!((plan.claim_free(A, 9, None), plan.claim_free(B, 9, None)), (None, Some(0..2)));
         (0..2).for_each(|piece| plan.record(piece, B));
         assert_eq!((plan.is_complete(), plan.sole_sender()), (true, Some(B)));
     }

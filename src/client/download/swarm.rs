@@ -1,54 +1,41 @@
 //! What the threads of one download have in common.
 
 use std::io;
-use std::net::{Shutdown, TcpStream};
 use std::ops::Range;
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::job::Turn;
+use super::member::{Fault, Member, Status};
 use super::name;
 use super::partial::Partial;
 use super::plan::{PIECE, Plan, SourceId};
+use super::scraps::Scraps;
 use super::source::Source;
 use crate::client::JoinError;
 use crate::wire::Sha1Urn;
 
 const MAX_SOURCES: usize = 128;
-const _: () = assert!(MAX_SOURCES <= SourceId::EARLIER.0 as usize);
+/// The rest of the places are kept for sources that a search finds.
+const MAX_WITH_MESH: usize = 96;
+const _: () = assert!(MAX_SOURCES <= SourceId::UNKNOWN.0 as usize);
 /// The hashing thread is woken once for this many pieces.
 const WAKE_EVERY: usize = 64;
 const SYNC_EVERY: u64 = 32 << 20;
 
-/// Why a source is no longer used.
-#[derive(Debug, thiserror::Error)]
-pub enum Fault {
-    #[error("it sent wrong bytes")]
-    WrongBytes,
-    #[error("its file has {theirs} bytes, not {ours}")]
-    WrongSize { theirs: u64, ours: u64 },
-    #[error(transparent)]
-    Io(#[from] io::Error),
-}
-
+/// What a source should do next.
 #[derive(Debug)]
-pub enum Status {
-    Waiting,
-    Running,
-    Failed(Fault),
-}
-
-pub struct Member {
-    pub source: Source,
-    pub status: Status,
-    /// It is running, but has told us to wait.
-    pub turn: Option<Turn>,
-    pub trials: u32,
-    /// Those who had sent other bytes for a piece than this source did on its trial.
-    pub contradicts: Vec<SourceId>,
-    /// To interrupt its thread with.
-    pub socket: Option<TcpStream>,
+pub enum Work {
+    Pieces(Range<u64>),
+    /// Pieces that another source is fetching too.
+    Help(Range<u64>),
+    /// A part of one piece, which is all that the source has of it.
+    Scrap(Range<u64>),
+    /// Others are fetching all that it could.
+    AllTaken,
+    /// It has nothing that we lack, such as this.
+    NotHeld(Range<u64>),
 }
 
 #[derive(Debug)]
@@ -61,6 +48,7 @@ pub enum Searching {
 pub struct State {
     /// `None` until the size is known.
     pub plan: Option<Plan>,
+    pub scraps: Scraps,
     pub members: Vec<Member>,
     pub searching: Searching,
     pub name: Option<String>,
@@ -96,28 +84,37 @@ impl State {
         self.free_pieces_of(id);
     }
 
-    /// The source is busy, and has given us no place in a queue.
-    pub fn withdraw(&mut self, id: SourceId) {
-        self.await_turn(id, Turn { position: None });
-    }
-
-    /// The source sends nothing for now, so others may fetch its pieces.
-    pub fn await_turn(&mut self, id: SourceId, turn: Turn) {
-        self.member(id).turn = Some(turn);
-        self.free_pieces_of(id);
+    /// `None` while no piece is wanted of this source, whatever it has.
+    fn work_for(&mut self, id: SourceId, most_pieces: usize, may_help: bool) -> Option<Work> {
+        let held = self.members[usize::from(id.0)].held.as_ref();
+        let Some(plan) = &mut self.plan else {
+            // Any answer with bytes tells us the size.
+            return Some(match held.map(|held| held.iter().next()) {
+                None => Work::Pieces(0..PIECE),
+                Some(None) => Work::NotHeld(0..PIECE),
+                Some(Some(first)) => Work::Scrap(
+                    first.start..first.end.min((first.start / PIECE).saturating_add(1).saturating_mul(PIECE)),
+                ),
+            });
+        };
+        if let Some(pieces) = plan.claim_free(id, most_pieces, held) {
+            return Some(Work::Pieces(plan.bytes_of(pieces)));
+        }
+        let lacking = plan.wanted_of(id).next()?;
+        if !may_help {
+            return Some(Work::AllTaken);
+        }
+        if let Some(pieces) = plan.claim_taken(id, most_pieces, held) {
+            return Some(Work::Help(plan.bytes_of(pieces)));
+        }
+        let scrap =
+            plan.wanted_of(id).find_map(|piece| self.scraps.wanted(plan.bytes_of(piece..piece + 1), held?));
+        Some(scrap.map_or(Work::NotHeld(plan.bytes_of(lacking..lacking + 1)), Work::Scrap))
     }
 
     fn free_pieces_of(&mut self, id: SourceId) {
         if let Some(plan) = &mut self.plan {
             plan.withdraw(id);
-        }
-    }
-}
-
-impl Member {
-    fn hang_up(&mut self) {
-        if let Some(socket) = self.socket.take() {
-            let _ = socket.shutdown(Shutdown::Both);
         }
     }
 }
@@ -135,6 +132,7 @@ impl Swarm {
     pub fn new(urn: Sha1Urn, partial: Partial, plan: Option<Plan>, liars: Vec<String>) -> Swarm {
         let state = State {
             plan,
+            scraps: Scraps::default(),
             members: Vec::new(),
             searching: Searching::NotYet,
             name: None,
@@ -153,21 +151,26 @@ impl Swarm {
     }
 
     pub fn add(&self, source: Source) {
-        self.update(|state| {
-            let known = state.members.iter().any(|member| member.source.covers(&source));
-            if !known && state.members.len() < MAX_SOURCES {
-                let has_lied = self.liars.contains(&source.url.host);
-                let status = if has_lied { Status::Failed(Fault::WrongBytes) } else { Status::Waiting };
-                state.members.push(Member {
-                    source,
-                    status,
-                    turn: None,
-                    trials: 0,
-                    contradicts: Vec::new(),
-                    socket: None,
-                });
-            }
-        });
+        self.add_within(MAX_SOURCES, source);
+    }
+
+    /// True if the source is new, and there was room for it.
+    pub fn add_from_mesh(&self, source: Source) -> bool {
+        self.add_within(MAX_WITH_MESH, source)
+    }
+
+    fn add_within(&self, most_sources: usize, source: Source) -> bool {
+        let members = &mut self.state.lock().members;
+        if members.len() >= most_sources || members.iter().any(|member| member.source.covers(&source)) {
+            return false;
+        }
+        let has_lied = self.liars.contains(&source.url.host);
+        members.push(Member::new(
+            source,
+            if has_lied { Status::Failed(Fault::WrongBytes) } else { Status::Waiting },
+        ));
+        self.changed.notify_all();
+        true
     }
 
     /// The first usable name is kept.
@@ -176,17 +179,24 @@ impl Swarm {
         state.name = state.name.take().or_else(|| name::safe(suggestion));
     }
 
-    /// Waits until there are bytes for `id` to fetch. `None` once it is no longer needed.
-    pub fn claim(&self, id: SourceId, most_pieces: usize) -> Option<Range<u64>> {
+    /// Waits until there is work for `id`. `None` once it is no longer needed.
+    pub fn next_work(&self, id: SourceId, most_pieces: usize, may_help: bool) -> Option<Work> {
         let mut state = self.state.lock();
         while state.is_running(id) {
-            let Some(plan) = &mut state.plan else { return Some(0..PIECE) };
-            if let Some(pieces) = plan.claim(id, most_pieces) {
-                return Some(plan.bytes_of(pieces));
+            if let Some(work) = state.work_for(id, most_pieces, may_help) {
+                return Some(work);
             }
             self.changed.wait(&mut state);
         }
         None
+    }
+
+    /// The source sends nothing for now, so others may fetch its pieces. True if `turn` is news.
+    pub fn await_turn(&self, id: SourceId, turn: Turn) -> bool {
+        self.update(|state| {
+            state.free_pieces_of(id);
+            state.member(id).turn.replace(turn) != Some(turn)
+        })
     }
 
     /// The file's size, given what a source says it is. The first to say so is believed.
@@ -203,34 +213,44 @@ impl Swarm {
         }
     }
 
-    /// Keeps a piece if it is still wanted, and says whether the one after it is.
-    pub fn store(&self, id: SourceId, piece: usize, bytes: &[u8]) -> Result<bool, Fault> {
+    /// Keeps a piece, or a part of one, if it is still wanted. Says whether the next piece is.
+    pub fn store(&self, id: SourceId, offset: u64, bytes: &[u8]) -> Result<bool, Fault> {
         let mut state = self.state.lock();
-        self.try_store(&mut state, id, piece, bytes).map_err(|error| self.abort(&mut state, error))
+        self.try_store(&mut state, id, offset, bytes).map_err(|error| self.abort(&mut state, error))
     }
 
-    fn try_store(&self, state: &mut State, id: SourceId, piece: usize, bytes: &[u8]) -> io::Result<bool> {
+    fn try_store(&self, state: &mut State, id: SourceId, offset: u64, bytes: &[u8]) -> io::Result<bool> {
         let running = state.is_running(id);
         let Some(plan) = state.plan.as_mut().filter(|_| running) else { return Ok(false) };
         state.received += bytes.len() as u64;
-        state.members[usize::from(id.0)].turn = None;
-        if plan.wants(piece, id) {
-            let contradicts = &mut state.members[usize::from(id.0)].contradicts;
+        let piece = (offset / PIECE) as usize;
+        if !plan.wants(piece, id) {
+            return Ok(plan.wants(piece + 1, id));
+        }
+        let whole = plan.bytes_of(piece..piece + 1);
+        let member = &mut state.members[usize::from(id.0)];
+        if bytes.len() as u64 == whole.end - whole.start {
             if let Some(earlier) = plan.sender(piece)
-                && !contradicts.contains(&earlier)
+                && !member.contradicts.contains(&earlier)
                 && !self.partial.holds(piece, bytes)?
             {
-                contradicts.push(earlier);
+                member.contradicts.push(earlier);
             }
             self.partial.write(piece, bytes)?;
             plan.record(piece, id);
-            // A next run that found the file whole would ask no source, and so never learn its name.
-            if !plan.is_complete() || state.is_named_by_link {
-                self.partial.record(piece)?;
-            }
-            if plan.is_complete() || piece.is_multiple_of(WAKE_EVERY) {
-                self.changed.notify_all();
-            }
+            state.scraps.forget(offset);
+            member.served_well = true;
+        } else {
+            let Some(joined) = state.scraps.add(whole, offset, bytes) else { return Ok(false) };
+            self.partial.write(piece, &joined)?;
+            plan.record(piece, SourceId::UNKNOWN);
+        }
+        // A next run that found the file whole would ask no source, and so never learn its name.
+        if !plan.is_complete() || state.is_named_by_link {
+            self.partial.record(piece)?;
+        }
+        if plan.is_complete() || piece.is_multiple_of(WAKE_EVERY) {
+            self.changed.notify_all();
         }
         Ok(plan.wants(piece + 1, id))
     }
@@ -259,9 +279,11 @@ impl Swarm {
         }
     }
 
-    /// Sleeps, but no longer than the download lasts.
-    pub fn pause(&self, duration: Duration) {
-        self.changed.wait_while_for(&mut self.state.lock(), |state| !state.closed, duration);
+    /// Sleeps, but no longer than source `id` is needed. Says whether it still is.
+    pub fn pause(&self, id: SourceId, duration: Duration) -> bool {
+        let mut state = self.state.lock();
+        self.changed.wait_while_for(&mut state, |state| state.is_running(id), duration);
+        state.is_running(id)
     }
 
     /// Ends the other threads. None of them changes the file after this.

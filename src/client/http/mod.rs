@@ -12,7 +12,7 @@ use std::time::Instant;
 
 pub use self::response::{Response, unescape};
 use self::stream::Stream;
-pub use self::url::{Url, look_up, servent_host};
+pub use self::url::{CONNECT_TIMEOUT, Url, look_up, servent_host};
 use crate::wire::handshake::{BlockWriter, MAX_HANDSHAKE, block_len};
 
 /// Answers such as `103 Early Hints` that may come before the real one.

@@ -74,7 +74,8 @@ impl Response {
 
     /// The error for an answer that we can do nothing with.
     pub fn refusal(&self) -> io::Error {
-        io::Error::other(format!("it answered {}", self.status))
+        let kind = if self.code == 404 { io::ErrorKind::NotFound } else { io::ErrorKind::Other };
+        io::Error::new(kind, format!("it answered {}", self.status))
     }
 }
 

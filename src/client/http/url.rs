@@ -12,7 +12,7 @@ use super::Connection;
 use crate::wire::handshake::{BlockWriter, parse_endpoint};
 use crate::wire::{DEFAULT_PORT, Sha1Urn, USER_AGENT};
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(8);
+pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(8);
 
 /// An `http` or `https` URL, with nothing in it that could end a line of a request.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -28,12 +28,12 @@ pub struct Url {
 
 impl Url {
     /// The URL of `path`, which must be escaped already, at a servent.
-    pub fn at(addr: SocketAddr, path: String) -> Url {
-        Url { host: addr.to_string(), path, tls: false, credentials: None }
+    pub fn at(host: impl fmt::Display, path: String) -> Url {
+        Url { host: host.to_string(), path, tls: false, credentials: None }
     }
 
-    pub fn by_hash(addr: SocketAddr, urn: Sha1Urn) -> Url {
-        Url::at(addr, format!("/uri-res/N2R?{urn}"))
+    pub fn by_hash(host: impl fmt::Display, urn: Sha1Urn) -> Url {
+        Url::at(host, format!("/uri-res/N2R?{urn}"))
     }
 
     pub fn parse(text: &str) -> Option<Url> {
@@ -79,9 +79,18 @@ impl Url {
 
     /// Calls the host's addresses in turn, but only those that `may_call` allows.
     pub fn dial(&self, may_call: impl Fn(SocketAddr) -> bool) -> io::Result<Connection> {
+        self.dial_within(CONNECT_TIMEOUT, may_call)
+    }
+
+    /// The same, with a `timeout` for each address.
+    pub fn dial_within(
+        &self,
+        timeout: Duration,
+        may_call: impl Fn(SocketAddr) -> bool,
+    ) -> io::Result<Connection> {
         let mut failure = io::Error::other("it is at an address that we may not call");
         for addr in look_up(&self.host)?.filter(|&addr| may_call(addr)) {
-            match TcpStream::connect_timeout(&addr, CONNECT_TIMEOUT) {
+            match TcpStream::connect_timeout(&addr, timeout) {
                 Ok(stream) if self.tls => return Connection::with_tls(stream, self.host_name()),
                 Ok(stream) => return Connection::new(stream),
                 Err(error) => failure = explain(error),

@@ -99,7 +99,7 @@ fn breaks_at_a_space(before: &str, after: &str) -> bool {
 /// The source of a mail has `=3D` for `=`, and `=` at the end of a line that goes on.
 fn undo_quoted_printable(text: &str) -> String {
     let joined = text.replace("=\r\n", "").replace("=\n", "");
-    let is_encoded = ["xt=3D", "xs=3D"].iter().any(|key| joined.contains(key));
+    let is_encoded = ["xt=3D", "xs=3D"].iter().any(|key| joined.contains(key)) && !joined.contains("xt=urn");
     if is_encoded { joined.replace("=3D", "=") } else { text.to_owned() }
 }
 

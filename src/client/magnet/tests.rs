@@ -84,8 +84,11 @@ fn the_hash_may_be_in_a_source_alone() {
 fn what_we_write_reads_back_the_same() {
     let mut magnet = with("");
     magnet.name = Some("Grüße &amp; 100% +'\n.ogg".into());
-    magnet.sources =
-        vec![format!("http://[::1]:1/uri-res/N2R?{}", magnet.urn), "http://a/b%20c?d=e&f".into()];
+    magnet.sources = vec![
+        format!("http://[::1]:1/uri-res/N2R?{}", magnet.urn),
+        "http://a/b%20c?d=e&f".into(),
+        "3D".into(),
+    ];
     assert_eq!(magnet.to_string().parse(), Ok(magnet));
 }
 

@@ -1,5 +1,7 @@
 //! `filbert get` against scripted sources.
 
+mod mesh;
+mod queues;
 mod web;
 
 use std::fs;

@@ -1,247 +1,240 @@
 //! The thread that fetches from one source.
 
+mod body;
+mod line;
+mod mesh;
+mod pace;
 mod redirects;
+mod wait;
 
-use std::io::{self, Read};
+use std::io;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use self::redirects::Redirects;
+use self::body::{Assembly, Content, wrong_range};
+use self::line::Line;
+use self::mesh::Mesh;
+use self::wait::{USUAL_PAUSE, Wait};
+use super::job::Turn;
+use super::member::Fault;
 use super::name;
-use super::plan::{MAX_SIZE, PIECE, SourceId};
+use super::plan::{MAX_SIZE, SourceId};
 use super::source::Source;
-use super::swarm::{Fault, Swarm};
-use crate::client::http::{Connection, Response, Url, closed_early, invalid};
-use crate::overlay::may_dial;
-use crate::wire::Sha1Urn;
+use super::swarm::{Swarm, Work};
+use crate::client::http::{Connection, Response};
+use crate::client::uplink::Uplink;
+use crate::wire::handshake::BlockWriter;
+use crate::wire::transfer::ByteRanges;
 
 /// Requests grow until one takes this long: servents refuse a client that asks too often.
 const GOOD_REQUEST: Duration = Duration::from_secs(8);
-const FIRST_PIECES: usize = 16;
+/// The first is small, since nothing is known yet of the source's honesty.
+const FIRST_PIECES: usize = 4;
 const MOST_PIECES: usize = 4096;
 const RECONNECT_PAUSE: Duration = Duration::from_millis(250);
-const DEFAULT_RETRY: Duration = Duration::from_secs(30);
-/// How long a source may keep telling us to come back.
-const LONGEST_BUSY: Duration = Duration::from_secs(600);
-const ALTERNATES_PER_ANSWER: usize = 10;
+/// Once all pieces are taken, their sources get this long before another fetches some a second time.
+const HELP_AFTER: Duration = Duration::from_millis(500);
+/// How often a partial source with nothing for us looks whether we have come to lack something.
+const LOOK_EVERY: Duration = Duration::from_secs(1);
+/// After this many answers in a row that only list other ranges, a source counts as busy.
+const MOST_MISSES: u32 = 2;
 
 pub struct Fetcher<'a> {
     swarm: &'a Swarm,
     id: SourceId,
-    source: Source,
-    redirects: Redirects,
-    connection: Option<Connection>,
-    /// The connection has done its part, so if it breaks, another is worth making.
-    proven: bool,
-    /// The start of the piece at `offset`, kept from one request to the next.
-    piece: Vec<u8>,
-    offset: u64,
+    line: Line<'a>,
+    assembly: Assembly,
+    wait: Wait,
+    mesh: Mesh,
+    /// How a wait is logged: a command shows only warnings, and a servent has its list of downloads.
+    wait_level: log::Level,
     request_pieces: usize,
-    busy_for: Duration,
+    misses: u32,
 }
 
 impl<'a> Fetcher<'a> {
-    pub fn new(swarm: &'a Swarm, id: SourceId, source: Source) -> Fetcher<'a> {
+    pub fn new(swarm: &'a Swarm, id: SourceId, source: Source, servent: Option<&'a Uplink>) -> Fetcher<'a> {
         Fetcher {
             swarm,
             id,
-            source,
-            redirects: Redirects::default(),
-            connection: None,
-            proven: false,
-            piece: Vec::with_capacity(PIECE as usize),
-            offset: 0,
+            line: Line::new(swarm, id, source, servent),
+            assembly: Assembly::new(),
+            wait: Wait::default(),
+            mesh: Mesh::default(),
+            wait_level: if servent.is_some() { log::Level::Debug } else { log::Level::Warn },
             request_pieces: FIRST_PIECES,
-            busy_for: Duration::ZERO,
+            misses: 0,
         }
     }
 
-    pub fn run(mut self) {
-        while let Some(claim) = self.swarm.claim(self.id, self.request_pieces) {
-            match self.fetch(claim) {
-                Ok(()) => {}
-                Err(Fault::Io(_)) if self.redirects.start_over() || self.proven => {
-                    self.swarm.pause(RECONNECT_PAUSE);
+    /// Returns once the source is no longer needed, or has failed.
+    pub fn run(mut self) -> Result<(), Fault> {
+        let mut may_help = false;
+        let mut idle_for = Duration::ZERO;
+        while let Some(work) = self.swarm.next_work(self.id, self.request_pieces, may_help) {
+            let done = match work {
+                Work::Pieces(range) => {
+                    may_help = false;
+                    self.fetch(range, false)
                 }
-                Err(fault) => {
-                    let fault = self.with_target(fault);
-                    return self.swarm.update(|state| {
-                        if state.is_running(self.id) {
-                            state.fail(self.id, fault);
-                        }
-                    });
+                Work::Help(range) => self.fetch(range, false),
+                Work::Scrap(range) => self.fetch(range, true),
+                Work::AllTaken => {
+                    may_help = self.swarm.pause(self.id, HELP_AFTER);
+                    Ok(())
                 }
+                // Only a request tells us what it has gained meanwhile.
+                Work::NotHeld(lacking) if idle_for >= USUAL_PAUSE => {
+                    idle_for = Duration::ZERO;
+                    self.fetch(lacking, false)
+                }
+                Work::NotHeld(_) if self.wait.allows(LOOK_EVERY) => {
+                    self.await_turn(LOOK_EVERY, "has no part of the file that we lack");
+                    idle_for += LOOK_EVERY;
+                    Ok(())
+                }
+                Work::NotHeld(_) => {
+                    return Err(io::Error::other("it has no part of the file that we lack").into());
+                }
+            };
+            if let Err(fault) = done {
+                self.line.recover(fault)?;
+                self.swarm.pause(self.id, RECONNECT_PAUSE);
             }
         }
+        Ok(())
     }
 
-    fn fetch(&mut self, claim: Range<u64>) -> Result<(), Fault> {
-        if claim.start != self.offset {
-            self.move_to(claim.start);
+    fn fetch(&mut self, claim: Range<u64>, as_scrap: bool) -> Result<(), Fault> {
+        let range = self.assembly.rest_of(claim);
+        let mut connection = self.line.take()?;
+        let started = Instant::now();
+        let response = connection.ask(self.request(&range, &connection))?;
+        self.line.note(&response, &connection);
+        self.mesh.learn(self.swarm, &response.headers, connection.peer.ip());
+        if let Some(location) = response.location() {
+            return Ok(self.line.follow(location, &response, connection)?);
         }
-        let mut connection = self.connection.take().map_or_else(|| self.connect(), Ok)?;
-        let mut request = self.url().get();
+        let pause = self.wait.note(&response);
+        let held = ByteRanges::available(&response.headers);
+        let is_elsewhere =
+            held.as_ref().is_some_and(|held| held.within(range.start..range.start + 1).count() == 0);
+        self.note_held(&response, held.clone());
+        match response.code {
+            200 | 206 => {
+                let content = Content::of(&response, self.swarm)?;
+                if self.assembly.can_take(&content) {
+                    self.receive(&response, &content, connection, as_scrap)?;
+                    if started.elapsed() < GOOD_REQUEST {
+                        self.request_pieces = MOST_PIECES.min(self.request_pieces * 2);
+                    }
+                    return Ok(());
+                }
+                // LimeWire sends whatever part of the range it has.
+                if !is_elsewhere {
+                    return Err(wrong_range());
+                }
+            }
+            416 => {
+                let stated = response.content_range().1.filter(|size| (1..=MAX_SIZE).contains(size));
+                stated.map(|size| self.swarm.agree_on_size(Some(size))).transpose()?;
+                if held.is_none() {
+                    return Err(response.refusal().into());
+                }
+            }
+            503 if is_elsewhere && self.wait.position().is_none() => {}
+            429 | 503 => return self.wait_for_slot(&response, connection, pause),
+            _ => return Err(response.refusal().into()),
+        }
+        self.misses += 1;
+        if self.misses > MOST_MISSES {
+            return self.wait_for_slot(&response, connection, pause);
+        }
+        self.line.give_back(connection, &response);
+        self.line.prove();
+        Ok(())
+    }
+
+    fn request(&mut self, range: &Range<u64>, connection: &Connection) -> BlockWriter {
+        let mut request = self.line.url().get();
         request
-            .header("Range", format_args!("bytes={}-{}", self.position(), claim.end - 1))
+            .header("Range", format_args!("bytes={}-{}", range.start, range.end - 1))
             .header("Accept-Encoding", "identity")
             .header("X-Gnutella-Content-URN", self.swarm.urn);
-        let started = Instant::now();
-        let response = connection.ask(request)?;
-        self.learn_from(&response, &connection);
-        if let Some(location) = response.location() {
-            return self.follow(location, &response, connection);
+        self.wait.announce(&mut request);
+        if self.line.leads_to_servent() {
+            self.mesh.tell(&self.swarm.state.lock(), self.id, connection.peer.ip(), &mut request);
         }
-        let at_end = match response.code {
-            200 | 206 => self.receive(&response, &mut connection)?,
-            429 | 503 => return self.wait_turn(&response, connection),
-            416 => {
-                self.swarm.agree_on_size(response.content_range().1.filter(|&size| size <= MAX_SIZE))?;
-                return Err(response.refusal().into());
-            }
-            _ => return Err(response.refusal().into()),
-        };
-        if started.elapsed() < GOOD_REQUEST {
-            self.request_pieces = MOST_PIECES.min(self.request_pieces * 2);
-        }
-        self.keep_if(at_end && connection.finish(&response), connection);
-        Ok(())
+        request
     }
 
-    /// The source's own URL, or the one that it has redirected us to.
-    fn url(&self) -> &Url {
-        self.redirects.target().map_or(&self.source.url, |(url, _)| url)
-    }
-
-    fn follow(
-        &mut self,
-        location: &str,
-        response: &Response,
-        mut connection: Connection,
-    ) -> Result<(), Fault> {
-        let asked = self.url().clone();
-        self.proven = false;
-        self.redirects.follow(&asked, location, connection.peer.ip())?;
-        self.keep_if(self.url().has_origin_of(&asked) && connection.finish(response), connection);
-        Ok(())
-    }
-
-    fn with_target(&self, fault: Fault) -> Fault {
-        match (fault, self.redirects.target()) {
-            (Fault::Io(error), Some((url, _))) => {
-                io::Error::new(error.kind(), format!("after its redirect to {}, {error}", url.host)).into()
-            }
-            (fault, _) => fault,
-        }
-    }
-
-    fn connect(&mut self) -> io::Result<Connection> {
-        self.proven = false;
-        let connection = match self.redirects.target() {
-            Some((url, named_by)) => url.dial(|addr| may_dial(addr.ip(), named_by))?,
-            None => self.source.connect()?,
-        };
+    /// A source that serves us may list only some of its ranges, and one that refuses lists all.
+    fn note_held(&self, response: &Response, listed: Option<ByteRanges>) {
+        const MAX_RANGES: usize = 4096;
+        let is_served = response.code / 100 == 2;
         let mut state = self.swarm.state.lock();
-        if !state.is_running(self.id) {
-            return Err(io::ErrorKind::ConnectionAborted.into());
-        }
-        state.member(self.id).socket = Some(connection.socket().try_clone()?);
-        Ok(connection)
-    }
-
-    fn keep_if(&mut self, reusable: bool, connection: Connection) {
-        if reusable {
-            self.connection = Some(connection);
-        } else {
-            self.swarm.state.lock().member(self.id).socket = None;
-        }
-    }
-
-    fn learn_from(&self, response: &Response, connection: &Connection) {
-        for addr in response.headers.endpoints("X-Alt").take(ALTERNATES_PER_ANSWER) {
-            self.swarm.add(Source::new(Url::by_hash(addr, self.swarm.urn), Some(connection.peer.ip())));
-        }
-    }
-
-    /// Reads the body. False if it stopped early, because others have sent what comes next.
-    fn receive(&mut self, response: &Response, body: &mut Connection) -> Result<bool, Fault> {
-        let asked_from = self.position();
-        let (range, size) = self.check(response)?;
-        if range.start != asked_from {
-            self.move_to(range.start);
-        }
-        self.swarm
-            .suggest_name(&name::from_source(response, [&self.source.url, self.url()]).unwrap_or_default());
-        while self.position() < range.end {
-            let piece_end = size.min(self.offset + PIECE);
-            let missing = piece_end.min(range.end) - self.position();
-            let read = body.by_ref().take(missing).read_to_end(&mut self.piece);
-            if self.position() > asked_from {
-                self.proven = true;
-                self.busy_for = Duration::ZERO;
-                self.redirects.note_progress();
+        let held = &mut state.member(self.id).held;
+        *held = match (held.take(), listed) {
+            (Some(known), Some(listed)) if is_served && known.iter().len() < MAX_RANGES => {
+                Some(known.iter().chain(listed.iter()).collect())
             }
-            if (read? as u64) < missing {
-                return Err(closed_early().into());
-            }
-            if self.position() == piece_end {
-                let next_is_wanted =
-                    self.swarm.store(self.id, (self.offset / PIECE) as usize, &self.piece)?;
-                self.move_to(piece_end);
-                // A server that knows no ranges would only start over.
-                if !next_is_wanted && response.code == 206 && piece_end > asked_from {
-                    break;
-                }
-            }
-        }
-        Ok(self.position() == range.end)
-    }
-
-    /// The bytes that a response carries, and the file's size. A source may send less than we asked
-    /// for, or start at an earlier piece.
-    fn check(&self, response: &Response) -> Result<(Range<u64>, u64), Fault> {
-        let mut urns = response.headers.items("X-Gnutella-Content-URN").filter_map(|urn| urn.parse().ok());
-        if urns.any(|urn: Sha1Urn| urn != self.swarm.urn) {
-            return Err(invalid("it offers another file").into());
-        }
-        let (range, stated) =
-            if response.code == 206 { response.content_range() } else { (None, response.content_len()) };
-        if let Some(size) = stated.filter(|size| !(1..=MAX_SIZE).contains(size)) {
-            return Err(invalid(format!("it says that the file has {size} bytes")).into());
-        }
-        let size = self.swarm.agree_on_size(stated)?;
-        let from = self.position();
-        let usable = |range: &Range<u64>| {
-            range.contains(&from)
-                && range.end <= size
-                && (range.start == from || range.start.is_multiple_of(PIECE))
+            (_, Some(listed)) => Some(listed),
+            (_, None) if is_served && response.headers.get("X-Available").is_none() => None,
+            (known, None) => known,
         };
-        let range = if response.code == 206 { range } else { Some(0..size) };
-        Ok((range.filter(usable).ok_or_else(|| invalid("it sent a range that we did not ask for"))?, size))
     }
 
-    fn wait_turn(&mut self, response: &Response, mut connection: Connection) -> Result<(), Fault> {
-        let pause = response.retry_after().unwrap_or(DEFAULT_RETRY).max(Duration::from_secs(1));
-        let first = self.busy_for.is_zero();
-        self.busy_for = self.busy_for.saturating_add(pause);
-        self.proven = self.busy_for <= LONGEST_BUSY;
-        if !self.proven {
-            return Err(response.refusal().into());
+    fn receive(
+        &mut self,
+        response: &Response,
+        content: &Content,
+        mut connection: Connection,
+        as_scrap: bool,
+    ) -> Result<(), Fault> {
+        if let Some(name) = name::from_source(response, [&self.line.source().url, self.line.url()]) {
+            self.swarm.suggest_name(&name);
         }
-        if first {
-            log::warn!("{} is busy; asking again in {} s", self.source.url.host, pause.as_secs());
+        self.swarm.state.lock().member(self.id).turn = None;
+        let before = self.assembly.received;
+        let read = self.assembly.read(content, &mut connection, (self.swarm, self.id), as_scrap);
+        if self.assembly.received > before {
+            self.line.prove();
+            self.wait.end();
+            self.misses = 0;
         }
-        self.keep_if(connection.finish(response), connection);
-        self.swarm.update(|state| state.withdraw(self.id));
-        self.swarm.pause(pause);
+        if read? {
+            self.line.give_back(connection, response);
+        } else {
+            self.line.close(connection);
+        }
         Ok(())
     }
 
-    fn position(&self) -> u64 {
-        self.offset + self.piece.len() as u64
+    /// An active queue keeps our place only while the connection stays open.
+    fn wait_for_slot(
+        &mut self,
+        response: &Response,
+        connection: Connection,
+        pause: Duration,
+    ) -> Result<(), Fault> {
+        if !self.wait.allows(pause) {
+            return Err(Fault::Busy(response.status.clone()));
+        }
+        self.line.give_back(connection, response);
+        self.line.prove();
+        let news = match self.wait.position() {
+            Some(position) => format!("is busy; we are number {position} in its queue"),
+            None => format!("is busy; asking again in {} s", pause.as_secs()),
+        };
+        self.await_turn(pause, &news);
+        Ok(())
     }
 
-    fn move_to(&mut self, offset: u64) {
-        self.offset = offset;
-        self.piece.clear();
+    fn await_turn(&self, pause: Duration, news: &str) {
+        let turn = Turn { position: self.wait.position() };
+        if self.swarm.await_turn(self.id, turn) {
+            log::log!(self.wait_level, "{} {news}", self.line.source().url.host);
+        }
+        self.swarm.pause(self.id, pause);
     }
 }

@@ -1,0 +1,105 @@
+//! The download mesh: telling a source of the others, and learning more from it.
+
+use std::io::ErrorKind;
+use std::net::{IpAddr, SocketAddr};
+
+use super::super::member::{Fault, Member, Status};
+use super::super::plan::SourceId;
+use super::super::source::Source;
+use super::super::swarm::{State, Swarm};
+use crate::client::http::Url;
+use crate::overlay::may_dial;
+use crate::wire::handshake::{Block, BlockWriter};
+use crate::wire::transfer::Firewalled;
+
+/// The most sources in one header, in either direction.
+const PER_HEADER: usize = 10;
+/// The most that one source can add, since each entry makes us call a stranger.
+const PER_SOURCE: usize = 30;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Verdict {
+    Good,
+    Bad,
+}
+
+/// Our exchange with one source.
+#[derive(Debug, Default)]
+pub struct Mesh {
+    told: Vec<(SourceId, Verdict)>,
+    takes_firewalled: bool,
+    learnt: usize,
+}
+
+impl Mesh {
+    /// Adds to a request for source `to`, which is at `peer`, what it has not yet been told.
+    pub fn tell(&mut self, state: &State, to: SourceId, peer: IpAddr, request: &mut BlockWriter) {
+        // Our private network is none of a stranger's business.
+        let may_know = |addr: SocketAddr| may_dial(addr.ip(), peer);
+        let (mut good, mut bad, mut firewalled) = (Vec::new(), Vec::new(), Vec::new());
+        for (id, member) in state.ids().filter(|&(id, _)| id != to) {
+            let Some(verdict) = verdict(member).filter(|&verdict| !self.told.contains(&(id, verdict))) else {
+                continue;
+            };
+            let (list, item) = match (verdict, member.source.mesh_address().filter(|&addr| may_know(addr))) {
+                (Verdict::Good, Some(addr)) => (&mut good, addr.to_string()),
+                (Verdict::Bad, Some(addr)) => (&mut bad, addr.to_string()),
+                (Verdict::Good, None) if self.takes_firewalled => {
+                    let Some(mut source) = member.source.mesh_proxies().cloned() else { continue };
+                    source.retain(may_know);
+                    if source.proxies.is_empty() {
+                        continue;
+                    }
+                    (&mut firewalled, source.to_string())
+                }
+                _ => continue,
+            };
+            if list.len() < PER_HEADER {
+                list.push(item);
+                self.told.push((id, verdict));
+            }
+        }
+        request.header("X-Features", "fwalt/0.1");
+        for (name, list) in [("X-Alt", good), ("X-Nalt", bad), ("X-Falt", firewalled)] {
+            if !list.is_empty() {
+                request.header(name, list.join(","));
+            }
+        }
+    }
+
+    /// Takes the sources in an answer from `peer`.
+    pub fn learn(&mut self, swarm: &Swarm, headers: &Block, peer: IpAddr) {
+        self.takes_firewalled |= headers.items("X-Features").any(|feature| feature.starts_with("fwalt/"));
+        let may_call = |addr: SocketAddr| addr.port() != 0 && may_dial(addr.ip(), peer);
+        let callable = headers.endpoints("X-Alt").take(PER_HEADER).filter(|&addr| may_call(addr));
+        let callable = callable.map(|addr| Source::new(Url::by_hash(addr, swarm.urn), Some(peer)));
+        let firewalled = headers.items("X-Falt").take(PER_HEADER).filter_map(|item| {
+            let mut source = Firewalled::parse(item)?;
+            source.retain(may_call);
+            (!source.proxies.is_empty()).then(|| Source::behind_firewall(source, swarm.urn, Some(peer)))
+        });
+        for source in callable.chain(firewalled) {
+            if self.learnt < PER_SOURCE && swarm.add_from_mesh(source) {
+                self.learnt += 1;
+            }
+        }
+        // A stranger's complaint is no proof, so it costs a source only its place in the line.
+        for addr in headers.endpoints("X-Nalt").take(PER_HEADER) {
+            let members = &mut swarm.state.lock().members;
+            let accused = members.iter_mut().filter(|member| member.source.mesh_address() == Some(addr));
+            accused.for_each(|member| member.is_doubted = true);
+        }
+    }
+}
+
+/// A source that was busy or silent gets none: that may be so for us alone, or only for now.
+fn verdict(member: &Member) -> Option<Verdict> {
+    match &member.status {
+        Status::Running if member.served_well => Some(Verdict::Good),
+        Status::Failed(Fault::WrongBytes) => Some(Verdict::Bad),
+        Status::Failed(Fault::Io(error)) => {
+            matches!(error.kind(), ErrorKind::ConnectionRefused | ErrorKind::NotFound).then_some(Verdict::Bad)
+        }
+        _ => None,
+    }
+}
