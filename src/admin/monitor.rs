@@ -68,6 +68,7 @@ impl Monitor {
             listen: relay.local_addrs().to_vec(),
             advertised: (relay.local_addrs().iter().map(|&local| relay.advertised_addr(local)))
                 .find(|addr| !addr.ip().is_unspecified()),
+            port_mapping: Default::default(),
             uptime_seconds: now.uptime.as_secs_f64(),
             traffic: TrafficKind::ALL.iter().map(traffic).collect(),
             wire_bytes_in: tallies.wire_bytes_received,

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::net::mapping::MappingStatus;
 use crate::share::ShareStats;
 
 pub const FORMAT: u32 = 1;
@@ -17,6 +18,8 @@ pub struct Report {
     pub servent_id: String,
     pub listen: Vec<SocketAddr>,
     pub advertised: Option<SocketAddr>,
+    #[serde(default)]
+    pub port_mapping: MappingStatus,
     pub uptime_seconds: f64,
     /// By type of message.
     pub traffic: BTreeMap<String, Traffic>,

@@ -43,6 +43,8 @@ pub const KEYS: &[Key] = &[
         |s| Box::new(Firewalled(s))),
     key("udp", "send and take datagrams on the Gnutella port",
         |s| one(&mut s.udp, SWITCH)),
+    key("port-mapping", "ask the router to forward our port, by NAT-PMP or UPnP",
+        |s| one(&mut s.port_mapping, SWITCH)),
     key("peer", "always keep a link to this host",
         |s| list(&mut s.peers, HOST_PORT)),
     key("bootstrap", "a host cache (http, https or udp) to ask when no host is known",
@@ -133,6 +135,13 @@ pub const KEYS: &[Key] = &[
         |s| one(&mut s.selection_config.half_life, PERIOD)),
 ];
 
+/// For tests. They are in no help, and promise nothing.
+#[rustfmt::skip]
+const HIDDEN_KEYS: &[Key] = &[
+    key("router", "the one address that port mapping asks",
+        |s| one(&mut s.router, Or(Address(5351), "auto"))),
+];
+
 /// What other programs call our keys and commands.
 const SYNONYMS: [(&str, &str); 10] = [
     ("port", "listen"),
@@ -149,7 +158,8 @@ const SYNONYMS: [(&str, &str); 10] = [
 
 /// The error is the nearest name that there is.
 pub fn find(name: &str) -> Result<&'static Key, &'static str> {
-    KEYS.iter().find(|key| key.name == name).ok_or_else(|| nearest(name, KEYS.iter().map(|key| key.name)))
+    let found = KEYS.iter().chain(HIDDEN_KEYS).find(|key| key.name == name);
+    found.ok_or_else(|| nearest(name, KEYS.iter().map(|key| key.name)))
 }
 
 pub fn nearest(name: &str, known: impl IntoIterator<Item = &'static str>) -> &'static str {

@@ -9,6 +9,7 @@ use argh::FromArgs;
 use filbert::admin::report::{Link, Report};
 use filbert::base::text::printable;
 use filbert::base::units::Size;
+use filbert::net::mapping::MappingStatus;
 use filbert::servent::DEFAULT_ADMIN;
 
 use super::Outcome;
@@ -57,6 +58,9 @@ impl Status {
             return print_json(&report);
         }
         let mut lines = summary(&report).to_vec();
+        if report.port_mapping != MappingStatus::Off {
+            lines.push(format!("Router    {}", report.port_mapping));
+        }
         if !report.links.is_empty() {
             lines.push(String::new());
             lines.extend(table::lines(COLUMNS, &report.links));

@@ -10,6 +10,7 @@ mod blocking;
 mod calls;
 mod hub;
 mod inbox;
+pub mod mapping;
 mod peers;
 mod relay;
 mod search;

@@ -5,6 +5,7 @@ use crate::admin::report::{Link, Report};
 use crate::admin::{Code, Control, Failure, Reloaded};
 use crate::client::queue::Queue;
 use crate::client::searches::Searches;
+use crate::net::mapping::PortMapper;
 use crate::net::peer_name;
 use crate::overlay::{Blocklist, IpRange};
 
@@ -13,7 +14,9 @@ const MAX_BLOCKS: usize = 1000;
 
 impl Control for Parts {
     fn report(&self) -> Report {
-        self.monitor.report(&self.relay, self.share.stats())
+        let mut report = self.monitor.report(&self.relay, self.share.stats());
+        report.port_mapping = self.mapper.as_ref().map(PortMapper::status).unwrap_or_default();
+        report
     }
 
     fn connect(&self, address: &str) -> Result<Link, Failure> {

@@ -28,6 +28,7 @@ use crate::admin::{self, Monitor, Signpost, Token};
 use crate::client::Uplink;
 use crate::client::queue::Queue;
 use crate::client::searches::Searches;
+use crate::net::mapping::PortMapper;
 use crate::net::{Handoff, Relay};
 #[doc(inline)]
 pub use crate::node::{Mode, Repair};
@@ -85,6 +86,7 @@ struct Parts {
     uplink: Uplink,
     searches: Searches,
     queue: Queue,
+    mapper: Option<PortMapper>,
     /// Those in force. The lock also lets only one change be made at a time.
     settings: Mutex<Settings>,
     source: Box<dyn SettingsSource>,
@@ -119,9 +121,21 @@ impl Servent {
         let uplink = Uplink::new(relay.clone());
         let queue = Queue::start(settings.queue_config(), saved.0.clone(), uplink.clone())?;
         let searches = Searches::new(uplink.clone(), queue.clone());
+        let mapping = settings.mapping_config(relay.local_addrs());
+        let mapper = mapping.map(|config| PortMapper::start(config, || ())).transpose()?;
         let (settings, source) = (Mutex::new(settings), Box::new(source));
-        let parts =
-            Arc::new(Parts { relay, share, saved, monitor, uplink, searches, queue, settings, source });
+        let parts = Arc::new(Parts {
+            relay,
+            share,
+            saved,
+            monitor,
+            uplink,
+            searches,
+            queue,
+            mapper,
+            settings,
+            source,
+        });
         let mut servent = Servent { parts: parts.clone(), admin: None, signpost: None, keeper: None };
 
         let (stop, stopped) = crossbeam_channel::bounded(0);
@@ -202,6 +216,8 @@ impl Servent {
 
 impl Drop for Servent {
     fn drop(&mut self) {
+        // The router works on this while the rest shuts down.
+        let _removal = self.parts.mapper.as_ref().map(PortMapper::stop);
         self.signpost = None;
         self.admin = None;
         self.parts.searches.stop_all();

@@ -8,6 +8,7 @@ use super::{Error, Mode, Repair, blocklists, bootstrap};
 use crate::client::queue::QueueConfig;
 use crate::flow::WindowMode;
 use crate::net::RelayConfig;
+use crate::net::mapping::MappingConfig;
 use crate::node::Config;
 use crate::overlay::Blocklist;
 use crate::overlay::dcma::DcmaConfig;
@@ -33,6 +34,11 @@ pub struct Settings {
     pub detect_firewall: bool,
     /// Send and take datagrams, on the ports of `listen`.
     pub udp: bool,
+    /// Ask the router to forward our port, by NAT-PMP or UPnP.
+    pub port_mapping: bool,
+    /// For tests: the one address that port mapping asks.
+    #[doc(hidden)]
+    pub router: Option<SocketAddr>,
     /// Links to keep for ever, as `host:port`.
     pub peers: Vec<String>,
     /// Host caches to ask when no host is known, as `http://`, `https://` or `udp://` URLs.
@@ -107,6 +113,8 @@ impl Default for Settings {
             firewalled: node.firewalled,
             detect_firewall: node.detect_firewall,
             udp: node.udp,
+            port_mapping: false,
+            router: None,
             peers: Vec::new(),
             bootstrap: Vec::new(),
             join: false,
@@ -184,6 +192,15 @@ impl Settings {
         const HANDSHAKES_AND_SUNDRY: usize = 256;
         let leaves = if self.mode == Mode::Leaf { 0 } else { self.max_leaves };
         (self.max_peers + leaves + 2 * (self.upload_slots + self.workers) + HANDSHAKES_AND_SUNDRY) as u64
+    }
+
+    pub(super) fn mapping_config(&self, listening: &[SocketAddr]) -> Option<MappingConfig> {
+        self.port_mapping.then(|| MappingConfig {
+            listening: listening.to_vec(),
+            outside_port: self.advertise.map(|addr| addr.port()),
+            udp: self.udp,
+            router: self.router,
+        })
     }
 
     pub(super) fn queue_config(&self) -> QueueConfig {

@@ -10,6 +10,7 @@ mod browser;
 mod config;
 mod lifecycle;
 mod mistakes;
+mod port_mapping;
 #[cfg(target_os = "linux")]
 mod surviving;
 mod upload_limit;
