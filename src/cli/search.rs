@@ -102,7 +102,7 @@ impl Search {
         if searcher.may_find_more() {
             let seconds = wait.as_secs_f64();
             eprintln!(
-                "filbert: stopped after {seconds} s, before the search may have; a longer --wait can find more"
+                "filbert: stopped after {seconds} s, while the search may still be spreading; a longer --wait can find more"
             );
         }
         if results.is_empty() {

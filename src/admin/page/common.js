@@ -75,6 +75,7 @@ function signIn(newToken) {
   } catch {}
   document.querySelectorAll(".private").forEach(node => node.hidden = !token);
   $("#sign-in").hidden = !!token;
+  $("#stale").hidden = true;
 }
 
 function takeToken() {
@@ -88,13 +89,14 @@ function takeToken() {
 }
 
 async function api(method, path, body) {
-  const headers = { Authorization: `Bearer ${token}`, "Content-Type": "application/json" };
+  const shown = token;
+  const headers = { Authorization: `Bearer ${shown}`, "Content-Type": "application/json" };
   const request = { method, headers, body: JSON.stringify(body), signal: AbortSignal.timeout(30000) };
   const response = await fetch(`api/v1/${path}`, request).catch(() => {
     throw new Error("the servent does not answer");
   });
   const answer = await response.json();
-  if (response.status == 401) {
+  if (response.status == 401 && shown == token) {
     signIn(null);
     $("#stale").hidden = false;
   }

@@ -81,6 +81,13 @@ async function changeDownloads(method, path, body) {
   await drawDownloads();
 }
 
+async function cancelDownload(id) {
+  const { state, present } = downloads.find(download => download.id == id);
+  if (state == "done" || !present || confirm(`Delete the ${bytes(present)} that have arrived?`)) {
+    await changeDownloads("DELETE", `downloads/${id}`);
+  }
+}
+
 function describe({ state, reason, present, size, bytes_per_second, sources, path }) {
   const amount = size == null ? "" : `${bytes(present)} of ${bytes(size)} · `;
   const active = sources.filter(source => source.state == "active").length;
@@ -97,7 +104,7 @@ function makeDownload({ id }) {
     bar: element("progress", {}),
     facts: element("small", {}),
     toggle: verb("", trying(note, () => changeDownloads("POST", `downloads/${id}/${parts.toggle.value}`))),
-    cancel: verb("", trying(note, () => changeDownloads("DELETE", `downloads/${id}`))),
+    cancel: verb("", trying(note, () => cancelDownload(id))),
   };
   const about = element("div", {}, parts.label, parts.bar, parts.facts);
   return element("li", parts, about, element("div", {}, parts.toggle, parts.cancel));

@@ -98,7 +98,7 @@ impl Entry {
 
     pub fn pause(&mut self) {
         if self.is_wanted() {
-            self.record.stage = Stage::Paused(Reason::new(ReasonCode::ByUser, "until it is resumed"));
+            self.record.stage = Stage::Paused(Reason::new(ReasonCode::ByUser, "on request"));
         }
         self.stop_run();
     }
@@ -234,7 +234,7 @@ impl Entry {
         let minutes = self.search_retry.wait(now).as_secs().div_ceil(60);
         let (code, message) = match self.wants_run(now) {
             Some(_) if circumstances.has_free_slot => return None,
-            Some(_) => (ReasonCode::Queued, "for its turn behind other downloads".into()),
+            Some(_) => (ReasonCode::Queued, "other downloads are running".into()),
             None if circumstances.is_searching => (ReasonCode::Searching, "searching for sources".into()),
             None if !circumstances.has_links => {
                 (ReasonCode::NoLinks, "no source, and no link to search through".into())

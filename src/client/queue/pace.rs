@@ -4,6 +4,8 @@ use std::time::{Duration, Instant};
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
 const RATE_PERIOD: Duration = Duration::from_secs(1);
+/// Bytes are counted by the piece, so a slow source shows none for a while.
+const LONGEST_RATE_PERIOD: Duration = Duration::from_secs(15);
 
 /// Due at once, and then after pauses that double up to an hour.
 #[derive(Clone, Copy, Debug, Default)]
@@ -41,7 +43,7 @@ impl Rate {
 
     pub fn note(&mut self, now: Instant, total: u64) {
         let period = now - self.since;
-        if period >= RATE_PERIOD {
+        if period >= if total > self.total { RATE_PERIOD } else { LONGEST_RATE_PERIOD } {
             let per_second = ((total - self.total) as f64 / period.as_secs_f64()) as u64;
             *self = Rate { since: now, total, per_second };
         }
