@@ -20,8 +20,8 @@ use crate::traffic::stamp::Stamp;
 pub const QUERY_SIZES: RangeInclusive<usize> = 48..=HEADER_LEN + MAX_QUERY;
 pub const HIT_SIZES: RangeInclusive<usize> = 120..=2_500;
 const MAX_BATCH_DELAY: Duration = Duration::from_secs(5);
-/// What another servent may wait on the field load. gtk-gnutella waits up to about this long.
-const TARGET_WAIT: Duration = Duration::from_secs(1);
+/// What another servent may wait on the field load. gtk-gnutella's p99 is 2 s even when it is idle.
+const TARGET_WAIT: Duration = Duration::from_millis(2_500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -119,7 +119,7 @@ pub struct Args {
     /// run with churn (default 10 min at 10k), and check that memory and descriptors level off
     #[argh(switch)]
     pub soak: bool,
-    /// find the highest rate without loss, starting from --rate (default 3 s a try)
+    /// find the highest rate without loss, starting from --rate (default 3 s a try; field with a --target 8 s)
     #[argh(switch)]
     pub find_max: bool,
     /// find that rate, then offer twice as much
@@ -173,20 +173,25 @@ impl Args {
 
     /// How long `subject` may hold a query back for company.
     pub fn allowed_wait(&self, subject: &Subject) -> Duration {
-        match subject {
+        match () {
             _ if self.load == Load::Flood && !self.compress => Duration::ZERO,
-            // In a comparison the flag describes our own relay.
-            Subject::Target { .. } if self.load == Load::Field => {
-                self.batch_delay.filter(|_| !self.compare).unwrap_or(TARGET_WAIT)
-            }
+            _ if self.wait_is_unknown(subject) => TARGET_WAIT,
             _ => self.batch_delay(),
         }
+    }
+
+    /// In a comparison `--batch-delay` describes our own relays, and otherwise the one that is loaded.
+    pub fn wait_is_unknown(&self, subject: &Subject) -> bool {
+        let told = self.batch_delay.is_some() && !self.compare;
+        self.load == Load::Field && matches!(subject, Subject::Target { .. }) && !told
     }
 
     pub fn duration(&self) -> Duration {
         let searching = self.find_max || self.overload;
         self.duration.unwrap_or(Duration::from_secs(match () {
             _ if self.soak => 600,
+            // Or a backlog could hide in what the target is allowed to wait.
+            _ if searching && self.load == Load::Field && !self.target.is_empty() => 8,
             _ if searching => 3,
             _ => 10,
         }))

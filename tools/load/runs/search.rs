@@ -17,6 +17,8 @@ use crate::report::table::rounded;
 const MAX_P99: Duration = Duration::from_millis(250);
 /// The bound rises to leave a relay this much beyond its batch delay.
 const MARGIN: Duration = Duration::from_millis(150);
+/// A servent that may wait for seconds is also held to this median, which a growing backlog soon passes.
+const MAX_P50_MS: f64 = 1_000.0;
 /// The search ends when the rates that did and didn't work are within this ratio.
 const PRECISION: f64 = 1.05;
 const RATES: std::ops::RangeInclusive<f64> = 10.0..=1e8;
@@ -39,13 +41,14 @@ pub fn find_peak(args: &Args, bench: &Bench, subject: &Subject) -> Result<Peak> 
         for _ in 0..2 {
             let run = standard::run(args, bench, subject, rate)?;
             let p99 = run.latency_ms.map_or(f64::INFINITY, |latency| latency.p99);
+            let p50 = run.latency_ms.map_or(f64::INFINITY, |latency| latency.p50);
             let share = percent(run.delivered_share);
             eprintln!(
-                "{}: {} queries a second: {share} delivered, p99 {p99:.1} ms",
+                "{}: {} queries a second: {share} delivered, p50 {p50:.1}, p99 {p99:.1} ms",
                 run.relay,
                 rounded(rate)
             );
-            if run.passed && p99 <= max_p99_ms {
+            if run.passed && p99 <= max_p99_ms && (p50 <= MAX_P50_MS || !args.wait_is_unknown(subject)) {
                 best = Some(run);
                 return Ok(true);
             }
