@@ -102,6 +102,14 @@ fn a_comparison_has_ratios_and_a_chart() {
 }
 
 #[test]
+fn writes_that_were_deflated_beforehand_arrive_between_pongs_and_hits() {
+    let output = load("--load field --links 2 --leaves 40 --rate 5k --duration 0.3 --hit-every 10 --json");
+    let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+    assert_eq!((output.status.code(), &report["sent"]), (Some(0), &Value::from(1_500)), "{report:#}");
+    assert!(row(&report, "load", "hits", "ultrapeers")["delivered"].as_u64() > Some(0), "{report:#}");
+}
+
+#[test]
 fn the_floor_delivers_the_field_load_as_filbert_does() {
     let (code, report) = small_load("--load field --leaves 40 --compare --rounds 1");
     assert_eq!(code, Some(0), "{report:#}");

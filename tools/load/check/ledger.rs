@@ -13,8 +13,6 @@ use crate::traffic::stamp::Stamp;
 
 /// How far a delivery may fall behind later ones on its link, in queries. It costs 1 MiB a link.
 const MAX_REORDERING: u64 = 4_000_000;
-/// The same for a stream with a deck, in deliveries to all links. It costs 32 MiB at most.
-const MAX_DEALT_REORDERING: u64 = 250_000_000;
 
 /// What one link has had of one stream.
 pub struct Inbox {
@@ -55,8 +53,6 @@ pub struct Ledger<'p> {
     pub hits_per_query: u32,
     /// By class.
     pub expected: Vec<u64>,
-    /// With a deck, the deliveries to all links by their number. The inboxes then only count.
-    dealt: Seen,
     /// By link.
     pub queries: Vec<Inbox>,
     /// By class, in microseconds.
@@ -70,12 +66,15 @@ impl<'p> Ledger<'p> {
         let (plan, stream) = (script.plan, &script.plan.streams[number]);
         let histogram = || Histogram::new_with_max(600_000_000, 3).expect("the bounds are valid");
         let hits_per_query = stream.answer.as_ref().map_or(1, |answer| answer.hits);
-        let dealt = stream.deck.as_ref().map_or(0, |deck| deck.deliveries_before(stream.count()));
         let inbox = |link| {
             let habits = &plan.class_of(link).habits;
             let relays = 1 + u8::from(habits.relay != plan.class_of(stream.senders.start).habits.relay);
-            // A leaf gets few queries, far apart, so it need only remember the latest.
-            let span = if habits.leaf || stream.deck.is_some() { 1_000 } else { stream.count() };
+            let span = match &stream.deck {
+                Some(deck) => deck.deliveries_before(stream.count(), link),
+                // A leaf gets few queries, far apart, so it need only remember the latest.
+                None if habits.leaf => 1_000,
+                None => stream.count(),
+            };
             Inbox::new(span, (stream.ttl - relays, stream.hops + relays))
         };
         Ledger {
@@ -84,7 +83,6 @@ impl<'p> Ledger<'p> {
             from_leaves: plan.class_of(stream.senders.start).habits.leaf,
             hits_per_query,
             expected: expected_queries(script, number),
-            dealt: Seen::new(dealt.min(MAX_DEALT_REORDERING)),
             queries: (0..plan.link_count()).map(inbox).collect(),
             query_latency: plan.classes.iter().map(|_| histogram()).collect(),
             hits: Inbox::new(stream.count() * u64::from(hits_per_query), (HIT_TTL - 1, 1)),
@@ -131,15 +129,17 @@ impl Ledger<'_> {
     #[inline]
     pub fn dealt_query(&mut self, deck: &Deck, at: &Place, stamp: Stamp, header: Header) -> bool {
         let sent_it = stamp.sent_by(&self.stream.senders, at.link);
-        let counts = &mut self.queries[at.link].counts;
+        let Inbox { seen, counts, .. } = &mut self.queries[at.link];
         let echoed = sent_it && stamp.copies() == 0;
         let Some(delivery) = deck.delivery(stamp.sequence(), at.link).filter(|_| !echoed) else {
             counts.wrong_link += 1;
             return false;
         };
-        let (ttl, hops) = deck.ttl_and_hops(stamp.sequence());
-        let arrival = self.dealt.insert(delivery);
-        counts.wrong_ttl += u64::from(!at.leaf && (header.ttl, header.hops) != (ttl - 1, hops + 1));
+        if !at.leaf {
+            let (ttl, hops) = deck.ttl_and_hops(stamp.sequence());
+            counts.wrong_ttl += u64::from((header.ttl, header.hops) != (ttl - 1, hops + 1));
+        }
+        let arrival = seen.insert(delivery);
         counts.doubled += u64::from(arrival == Arrival::Again);
         counts.optional += u64::from(arrival == Arrival::First && sent_it);
         arrival == Arrival::First && !sent_it
@@ -152,11 +152,8 @@ fn expected_queries(script: Script<'_>, number: usize) -> Vec<u64> {
     let Some(deck) = &stream.deck else {
         return plan.classes.iter().map(|class| expected_of_flood(stream, class)).collect();
     };
-    let mut by_link = vec![0; plan.link_count()];
-    for card in 0..deck.size().min(stream.count()) {
-        let deals = (stream.count() - card).div_ceil(deck.size());
-        deck.receivers(card).iter().for_each(|&link| by_link[link as usize] += deals);
-    }
+    let mut by_link: Vec<u64> =
+        (0..plan.link_count()).map(|link| deck.deliveries_before(stream.count(), link)).collect();
     for stamp in (0..stream.count()).map(|sequence| script.stamp(number, sequence)) {
         for sender in (0..=stamp.copies()).map(|copy| script.sender(stamp, copy)) {
             by_link[sender] -= u64::from(deck.delivery(stamp.sequence(), sender).is_some());

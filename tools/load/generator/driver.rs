@@ -55,7 +55,7 @@ impl<'p> Driver<'p> {
             _ticker: ticker,
             calls: cx.rng.u32(..) >> 8,
             cx,
-            schedule: Schedule::new(script),
+            schedule: Schedule::new(script, thread)?,
             links: (0..plan.link_count()).map(|_| None).collect(),
             unread: Vec::new(),
             next_calls: Vec::new(),
@@ -103,6 +103,7 @@ impl<'p> Driver<'p> {
 
     pub fn start_load(&mut self, start: Instant) {
         self.cx.start = Some(start);
+        self.schedule.start(&self.links);
         for link in (0..self.links.len()).filter(|&link| self.plan.thread_of(link) == self.thread) {
             let habits = &self.plan.class_of(link).habits;
             if !habits.is_stable() {

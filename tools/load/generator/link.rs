@@ -110,8 +110,7 @@ impl<'p> Link<'p> {
             arriving: InTransit::new(),
             pongs: InTransit::new(),
             pings: 0,
-            // Neighbours do not write in step.
-            next_write: habits.write_every * (index % 10) as u32 / 10,
+            next_write: habits.first_write(index),
             received: 0,
             acknowledged: 0,
         })

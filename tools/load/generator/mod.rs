@@ -5,6 +5,7 @@ mod driver;
 mod line;
 mod link;
 mod monitor;
+mod prepared;
 mod schedule;
 mod stopwatch;
 

@@ -1,9 +1,11 @@
 //! Puts messages into the links' outboxes when they are due, whatever the relay does.
 
+use std::io;
 use std::time::{Duration, Instant};
 
 use super::line::InTransit;
 use super::link::Link;
+use super::prepared::Prepared;
 use crate::check::Sent;
 use crate::traffic::script::{DueHit, Script};
 use crate::traffic::stamp::Stamp;
@@ -22,17 +24,27 @@ pub struct Schedule<'p> {
     /// By stream.
     pub sent: Vec<Sent>,
     answers: Vec<InTransit<DueHit>>,
+    prepared: Vec<Option<Prepared>>,
 }
 
 impl<'p> Schedule<'p> {
-    pub fn new(script: Script<'p>) -> Self {
+    pub fn new(script: Script<'p>, thread: usize) -> io::Result<Self> {
         let streams = &script.plan.streams;
-        Schedule {
+        let prepared = (0..streams.len()).map(|number| Prepared::new(script, number, thread));
+        Ok(Schedule {
+            prepared: prepared.collect::<io::Result<_>>()?,
             script,
             reached: Duration::ZERO,
             worst_lag: Duration::ZERO,
             sent: vec![Sent::default(); streams.len()],
             answers: streams.iter().map(|_| InTransit::new()).collect(),
+        })
+    }
+
+    /// Gives up what was prepared for other terms than the relay has agreed to.
+    pub fn start(&mut self, links: &[Option<Link<'p>>]) {
+        for prepared in &mut self.prepared {
+            prepared.take_if(|prepared| !prepared.fits(self.script, links));
         }
     }
 
@@ -54,9 +66,13 @@ impl<'p> Schedule<'p> {
         self.reached = to;
         for (index, stream) in self.script.plan.streams.iter().enumerate() {
             let due = |time: Duration| if time.is_zero() { 0 } else { stream.due_by(time) };
-            for sequence in due(from)..due(to) {
-                let stamp = self.script.stamp(index, sequence);
-                self.sent[index].queries += u64::from(self.send_query(links, stamp, 0));
+            if let Some(prepared) = &mut self.prepared[index] {
+                self.sent[index].queries += prepared.advance(links, to);
+            } else {
+                for sequence in due(from)..due(to) {
+                    let stamp = self.script.stamp(index, sequence);
+                    self.sent[index].queries += u64::from(self.send_query(links, stamp, 0));
+                }
             }
             if stream.copies > 0.0 {
                 for sequence in due(from.saturating_sub(COPY_DELAY))..due(to.saturating_sub(COPY_DELAY)) {

@@ -34,8 +34,11 @@ pub struct Routes {
 
 impl Routes {
     pub fn new(deck: &Deck, salt: Salt) -> Routes {
-        let bounds = (0..=deck.size()).map(|card| deck.deliveries_before(card) as u32).collect();
-        let receivers = (0..deck.size()).flat_map(|card| deck.receivers(card)).copied().collect();
+        let (mut bounds, mut receivers) = (vec![0], Vec::new());
+        for card in 0..deck.size() {
+            receivers.extend_from_slice(deck.receivers(card));
+            bounds.push(receivers.len() as u32);
+        }
         Routes { salt, bounds, receivers }
     }
 

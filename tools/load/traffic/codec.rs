@@ -77,6 +77,8 @@ pub struct Outbox {
     /// Pongs and hits, which overtake waiting queries.
     pub urgent: Vec<u8>,
     queries: Vec<u8>,
+    /// Queries that were deflated beforehand.
+    deflated: Vec<u8>,
     unbounded: bool,
     packing: Packing,
     /// Bytes whose order is settled, of which `written` have gone.
@@ -112,6 +114,17 @@ impl Outbox {
     /// Like [`room`](Self::room), for a message that may overtake.
     pub fn urgent_room(&mut self) -> Option<&mut Vec<u8>> {
         (self.urgent.len() < MAX_BACKLOG).then_some(&mut self.urgent)
+    }
+
+    /// Takes whole deflate blocks that refer to nothing before them, unless too many wait already. All
+    /// else is stored from then on, since our compressor would not know what the relay has inflated.
+    pub fn add_deflated(&mut self, blocks: &[u8]) -> bool {
+        let room = self.deflated.len() < MAX_BACKLOG;
+        if room {
+            self.packing = Packing::Stored;
+            self.deflated.extend_from_slice(blocks);
+        }
+        room
     }
 
     /// Whether the socket has yet to take something that it was offered.
@@ -150,7 +163,7 @@ impl Outbox {
             self.urgent.append(&mut self.queries);
         }
         match &mut self.packing {
-            _ if self.urgent.is_empty() => return Ok(false),
+            _ if self.urgent.is_empty() => {}
             Packing::Plain => std::mem::swap(&mut self.wire, &mut self.urgent),
             Packing::Deflated(encoder) => {
                 encoder.write_all(&self.urgent)?;
@@ -166,7 +179,8 @@ impl Outbox {
             }
         }
         self.urgent.clear();
-        Ok(true)
+        self.wire.append(&mut self.deflated);
+        Ok(!self.wire.is_empty())
     }
 }
 

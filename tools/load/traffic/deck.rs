@@ -1,7 +1,7 @@
 //! Queries prepared before a run, each with the links that routing tables send it to.
 //!
 //! A stream deals its deck in order, again and again under new GUIDs. Sending a query is then a copy,
-//! and checking a delivery a short search. The matching is our own, not the relay's code.
+//! and checking a delivery a test of one bit. The matching is our own, not the relay's code.
 
 use std::ops::Range;
 
@@ -17,7 +17,6 @@ const REACH: u8 = 4;
 
 #[derive(Clone, Debug)]
 struct Card {
-    ttl: u8,
     payload: Range<u32>,
     receivers: Range<u32>,
 }
@@ -25,9 +24,23 @@ struct Card {
 #[derive(Debug, Default)]
 pub struct Deck {
     cards: Vec<Card>,
+    /// Apart from the cards, so that checking a delivery reads little memory.
+    ttls: Vec<u8>,
     payloads: Vec<u8>,
     /// Each card's links in ascending order. Its sender may be among them.
     receivers: Vec<u32>,
+    /// The same by link. A link's deliveries come in batches, which read this nearly in order.
+    hands: Vec<Hand>,
+}
+
+/// The cards that one link gets.
+#[derive(Clone, Debug)]
+struct Hand {
+    /// One bit for each card.
+    cards: Vec<u64>,
+    /// For each word of `cards`, the bits that are set before it.
+    before: Vec<u32>,
+    count: u32,
 }
 
 impl Deck {
@@ -44,14 +57,32 @@ impl Deck {
             Query::new(&text).write(&mut deck.payloads);
             deck.payloads.extend_from_slice(&extensions);
             index.route(ttl, &text, &mut deck.receivers);
+            deck.ttls.push(ttl);
             deck.cards.push(Card {
-                ttl,
                 payload: payload..deck.payloads.len() as u32,
                 receivers: receivers..deck.receivers.len() as u32,
             });
         }
         assert!(!deck.cards.is_empty(), "a deck needs a query");
+        deck.hands = deck.hands(plan.link_count());
         deck
+    }
+
+    fn hands(&self, links: usize) -> Vec<Hand> {
+        let words = self.cards.len().div_ceil(64);
+        let mut hands = vec![Hand { cards: vec![0; words], before: Vec::new(), count: 0 }; links];
+        for card in 0..self.cards.len() {
+            for &link in self.receivers(card as u64) {
+                hands[link as usize].cards[card / 64] |= 1 << (card % 64);
+            }
+        }
+        for hand in &mut hands {
+            for word in &hand.cards {
+                hand.before.push(hand.count);
+                hand.count += word.count_ones();
+            }
+        }
+        hands
     }
 
     #[inline]
@@ -67,7 +98,7 @@ impl Deck {
     /// As the query is sent.
     #[inline]
     pub fn ttl_and_hops(&self, sequence: u64) -> (u8, u8) {
-        let ttl = self.card(sequence).ttl;
+        let ttl = self.ttls[sequence as usize % self.ttls.len()];
         (ttl, REACH - ttl)
     }
 
@@ -83,17 +114,21 @@ impl Deck {
         &self.receivers[start as usize..end as usize]
     }
 
-    /// Numbers the deliveries of a whole run in order. `None` if the query is not for this link.
+    /// Numbers one link's deliveries in order. `None` if the query is not for this link.
     #[inline]
     pub fn delivery(&self, sequence: u64, link: usize) -> Option<u64> {
-        let place = self.receivers(sequence).binary_search(&(link as u32)).ok()?;
-        Some(self.deliveries_before(sequence) + place as u64)
+        let card = sequence as usize % self.cards.len();
+        let wanted = self.hands[link].cards[card / 64] >> (card % 64) & 1 != 0;
+        wanted.then(|| self.deliveries_before(sequence, link))
     }
 
+    /// How many of the queries before this one are for `link`.
     #[inline]
-    pub fn deliveries_before(&self, sequence: u64) -> u64 {
-        let deals = sequence / self.cards.len() as u64;
-        deals * self.receivers.len() as u64 + u64::from(self.card(sequence).receivers.start)
+    pub fn deliveries_before(&self, sequence: u64, link: usize) -> u64 {
+        let (hand, size) = (&self.hands[link], self.cards.len() as u64);
+        let (deals, card) = (sequence / size, (sequence % size) as usize);
+        let in_word = hand.cards[card / 64] & ((1 << (card % 64)) - 1);
+        deals * u64::from(hand.count) + u64::from(hand.before[card / 64] + in_word.count_ones())
     }
 }
 
@@ -177,7 +212,7 @@ mod tests {
         for (sequence, (_, text, receivers)) in (0..).zip(cases) {
             assert_eq!(deck.receivers(sequence), receivers, "{text}");
         }
-        let twice = (0..12).flat_map(|sequence| (0..5).map(move |link| (sequence, link)));
-        assert!(twice.filter_map(|(sequence, link)| deck.delivery(sequence, link)).eq(0..22));
+        let numbered = (0..12).filter_map(|sequence| Some((sequence, deck.delivery(sequence, 2)?)));
+        assert_eq!(numbered.collect::<Vec<_>>(), [(4, 0), (5, 1), (10, 2), (11, 3)]);
     }
 }

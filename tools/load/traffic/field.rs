@@ -19,6 +19,8 @@ const DRAWS_PER_LEAF: usize = 400;
 const DRAWS_PER_ULTRAPEER: usize = 13_000;
 /// A longer run repeats its texts.
 const MAX_DECK: u64 = 1 << 19;
+/// Queries times links. A deck takes a bit and a half for each.
+const MAX_DECK_BITS: u64 = 1 << 30;
 
 pub struct Field {
     /// The commonest first.
@@ -51,7 +53,8 @@ impl Field {
 
     /// Queries for a stream of `count`, routed among the links of `plan`.
     pub fn deck(&mut self, plan: &Plan, count: u64) -> Deck {
-        Deck::new(plan, (0..count.clamp(1, MAX_DECK)).map(|_| (self.ttl(), self.text())))
+        let most = MAX_DECK.min(MAX_DECK_BITS / plan.link_count() as u64);
+        Deck::new(plan, (0..count.clamp(1, most)).map(|_| (self.ttl(), self.text())))
     }
 
     fn tables(&mut self, count: usize, draws: usize, rank: fn(&mut Field) -> usize) -> Arc<[Table]> {

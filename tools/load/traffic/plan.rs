@@ -126,6 +126,11 @@ pub struct Habits {
 }
 
 impl Habits {
+    /// When a link first writes its queries. Neighbours do not write in step.
+    pub fn first_write(&self, link: usize) -> Duration {
+        self.write_every * (link % 10) as u32 / 10
+    }
+
     /// Whether the link is there for the whole run. Nothing is expected of others.
     pub fn is_stable(&self) -> bool {
         self.lifetime.is_none() && self.joins_at.is_none()
