@@ -230,7 +230,8 @@ fn window_is_kept(outcome: &Outcome) -> Vec<Condition> {
 
 fn two_relays(plan: &mut Plan) {
     for (relay, side) in ["west", "east"].into_iter().enumerate() {
-        let link = plan.add(side, 1, Habits { relay, ..Habits::default() });
+        // Writes at fixed times can be deflated beforehand, and 40 MB/s is too much to do as it goes.
+        let link = plan.add(side, 1, Habits { relay, write_every: millis(1), ..Habits::default() });
         for (phase, time) in [("early", 0..4), ("late", 4..6)] {
             plan.streams
                 .push(Stream::new(format!("{side}, {phase}"), &link, 50_000.0, seconds(time)).sized(400));

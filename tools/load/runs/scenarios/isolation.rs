@@ -137,7 +137,7 @@ const PHASES: [(&str, f64); 3] = [("full", 4_500.0), ("4 times", 20_000.0), ("40
 
 fn all_congested(plan: &mut Plan) {
     let slow = Some((CONGESTED_SPEED, seconds(0..FOR_EVER)));
-    let links = plan.add("congested", 320, Habits { slow, ..Habits::default() });
+    let links = plan.add("congested", 320, Habits { slow, write_every: millis(10), ..Habits::default() });
     for (start, (name, rate)) in (0..).step_by(PHASE_SECONDS as usize).zip(PHASES) {
         plan.streams.push(Stream::new(name, &links, rate, seconds(start..start + PHASE_SECONDS)));
     }
