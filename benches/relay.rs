@@ -12,7 +12,7 @@ use bytes::BytesMut;
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use filbert::base::link_id::LinkId;
 use filbert::base::tick::Tick;
-use filbert::flow::{Budget, FairQueue, Ring, Store};
+use filbert::flow::{Budget, FairQueue, Losses, Ring, Store};
 use filbert::node::{BATCH_CAPACITY, Config, Lane, Node};
 use filbert::overlay::dcma::DcmaConfig;
 use filbert::route::{Keywords, LeafIndex, Pressure, Request, RouteTable};
@@ -97,7 +97,7 @@ fn ring_and_queue(criterion: &mut Criterion) {
                 queue.push_reply(&mut store, Tick::ZERO, LinkId::new(0, slot, 1), frame.bytes());
             }
             out.clear();
-            while let Some(turn) = queue.turn(&mut store, Tick::ZERO, &mut 0) {
+            while let Some(turn) = queue.turn(&mut store, Tick::ZERO, &mut Losses::default()) {
                 queue.pop(&mut store, turn, 0, |bytes| out.extend_from_slice(bytes));
             }
         });

@@ -110,6 +110,13 @@ impl AddAssign for Traffic {
     }
 }
 
+/// Messages that a queue has dropped on its way: for their age, and because the log had no room.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Losses {
+    pub stale: u64,
+    pub crowded_out: u64,
+}
+
 /// One worker's counters. They are plain numbers, copied out when someone asks.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Counters {

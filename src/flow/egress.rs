@@ -11,7 +11,9 @@ use super::budget::Reservation;
 use super::meter::{EPOCH, Epoch, Meter};
 use super::output::Output;
 use super::window::{Window, WindowMode};
-use super::{Budget, Context, DropReason, FairQueue, FlowStatus, LinkSize, Parts, Ring, Span, Traffic};
+use super::{
+    Budget, Context, DropReason, FairQueue, FlowStatus, LinkSize, Losses, Parts, Ring, Span, Traffic,
+};
 use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
 use crate::wire::{Frames, Guid, HEADER_LEN, Header, Kind};
@@ -197,7 +199,7 @@ impl Egress {
                     span = alike;
                     self.queue.push_requests(&mut cx.store, run.since.max(due_since), run.source, hops, span);
                 }
-                None => self.count_shed(cx, DropReason::Stale, span.traffic().messages),
+                None => self.count_shed(cx, DropReason::QueueFull, span.traffic().messages),
             }
             self.backlog.consume(&mut cx.store.log, span);
         }
@@ -241,9 +243,9 @@ impl Egress {
         if self.queue.bytes() == 0 || self.room_for(cx, HEADER_LEN).is_none() {
             return false;
         }
-        let mut stale = 0;
-        let turn = self.queue.turn(&mut cx.store, cx.now, &mut stale);
-        self.count_shed(cx, DropReason::Stale, stale);
+        let mut losses = Losses::default();
+        let turn = self.queue.turn(&mut cx.store, cx.now, &mut losses);
+        self.count_losses(cx, losses);
         let Some((turn, room)) = turn.and_then(|turn| Some((turn, self.room_for(cx, turn.len)?))) else {
             return false;
         };
@@ -259,7 +261,7 @@ impl Egress {
     fn put_backlog(&mut self, cx: &mut Context) -> bool {
         let Some(span) = self.backlog.front().filter(|_| self.queue.bytes() == 0) else { return false };
         let Some(bytes) = cx.store.log.get(span) else {
-            self.count_shed(cx, DropReason::Stale, span.traffic().messages);
+            self.count_shed(cx, DropReason::QueueFull, span.traffic().messages);
             self.backlog.consume(&mut cx.store.log, span);
             return true;
         };
@@ -310,6 +312,11 @@ impl Egress {
     fn count_shed(&mut self, cx: &mut Context, reason: DropReason, messages: u64) {
         self.shed += messages;
         cx.counters.count_dropped(reason, messages as usize);
+    }
+
+    fn count_losses(&mut self, cx: &mut Context, losses: Losses) {
+        self.count_shed(cx, DropReason::Stale, losses.stale);
+        self.count_shed(cx, DropReason::QueueFull, losses.crowded_out);
     }
 
     /// What to write to the socket.
@@ -365,8 +372,9 @@ impl Egress {
         let now = cx.now;
         if self.waiting_since.is_some() {
             self.sort_backlog(cx);
-            let stale = self.queue.expire(&mut cx.store, now);
-            self.count_shed(cx, DropReason::Stale, stale);
+            let mut losses = Losses::default();
+            self.queue.expire(&mut cx.store, now, &mut losses);
+            self.count_losses(cx, losses);
             self.due = Tick::ZERO;
         } else if !self.has_output() && self.window.admits(HEADER_LEN) {
             self.meter.rest(now);

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use super::Traffic;
 use super::cells::{Item, Store};
 use super::run_log::Span;
 use super::sources::{Patience, Sources};
+use super::{Losses, Traffic};
 use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
 use crate::wire::{HEADER_LEN, Kind, MAX_QUERY};
@@ -73,12 +73,12 @@ impl FairQueue {
         });
     }
 
-    /// Whose turn it is. Stale messages in its way are dropped, and added to `stale`.
-    pub fn turn(&mut self, store: &mut Store, now: Tick, stale: &mut u64) -> Option<Turn> {
+    /// Whose turn it is. Stale messages in its way are dropped, and added to `losses`.
+    pub fn turn(&mut self, store: &mut Store, now: Tick, losses: &mut Losses) -> Option<Turn> {
         self.change(store, |queue, store| {
             let [reply, request] =
                 [(&mut queue.replies, true), (&mut queue.requests, false)].map(|(sources, is_reply)| {
-                    let next = sources.next(store, now, stale)?;
+                    let next = sources.next(store, now, losses)?;
                     Some(Turn { kind: next.kind, len: next.len, is_reply })
                 });
             let has_credit = |request: &Turn| REPLY_WEIGHT * request.len <= queue.request_credit;
@@ -103,11 +103,12 @@ impl FairQueue {
         })
     }
 
-    /// Drops every stale message, and returns how many there were.
-    pub fn expire(&mut self, store: &mut Store, now: Tick) -> u64 {
+    /// Drops every stale message.
+    pub fn expire(&mut self, store: &mut Store, now: Tick, losses: &mut Losses) {
         self.change(store, |queue, store| {
-            queue.replies.expire(store, now) + queue.requests.expire(store, now)
-        })
+            queue.replies.expire(store, now, losses);
+            queue.requests.expire(store, now, losses);
+        });
     }
 
     /// Makes room at the cost of the class that is over its share, and returns the messages lost.

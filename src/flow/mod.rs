@@ -33,7 +33,7 @@ mod window;
 pub use budget::{Budget, LinkSize};
 pub use cells::Store;
 pub use context::Context;
-pub use counters::{Counters, DropReason, Traffic, TrafficKind};
+pub use counters::{Counters, DropReason, Losses, Traffic, TrafficKind};
 pub use decoder::{Decoder, Receiver, StreamError};
 pub use egress::{Egress, Overflow, Pace};
 pub use fair_queue::FairQueue;

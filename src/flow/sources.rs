@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use foldhash::fast::FixedState;
 
-use super::Traffic;
 use super::cells::{Chain, Item, Store};
+use super::{Losses, Traffic};
 use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
 use crate::wire::Kind;
@@ -46,28 +46,29 @@ impl SourceQueue {
         self.by_hops.iter().position(|chain| !chain.is_empty())
     }
 
-    /// Drops one chain's oldest item, and returns what that was.
-    fn discard(&mut self, store: &mut Store, hops: usize) -> Traffic {
+    /// Drops one chain's oldest item, and returns how many messages that was.
+    fn discard(&mut self, store: &mut Store, hops: usize) -> u64 {
         let dropped = store.discard(&mut self.by_hops[hops]);
         self.bytes -= dropped.bytes as usize;
-        dropped
+        dropped.messages
     }
 
     /// Drops what has waited too long in one chain, or longer than the log could keep it.
-    fn expire(&mut self, store: &mut Store, now: Tick, patience: Patience, hops: usize) -> Traffic {
+    fn expire(&mut self, store: &mut Store, now: Tick, patience: Patience, hops: usize, losses: &mut Losses) {
         let stands = now - self.since > patience.burst;
-        let mut dropped = Traffic::default();
-        while let Some(head) = store.head(self.by_hops[hops])
-            && (head.message.is_none() || (stands && now - head.since > patience.standing))
-        {
-            dropped += self.discard(store, hops);
+        while let Some(head) = store.head(self.by_hops[hops]) {
+            let count = match head.message {
+                None => &mut losses.crowded_out,
+                Some(_) if stands && now - head.since > patience.standing => &mut losses.stale,
+                Some(_) => break,
+            };
+            *count += self.discard(store, hops);
         }
-        dropped
     }
 
     /// Drops the highest hop counts, oldest first, until at most `keep` bytes are left.
-    fn cut_to(&mut self, store: &mut Store, keep: usize) -> Traffic {
-        let mut dropped = Traffic::default();
+    fn cut_to(&mut self, store: &mut Store, keep: usize) -> u64 {
+        let mut dropped = 0;
         for hops in (0..HOP_CHAINS).rev() {
             while self.bytes > keep && !self.by_hops[hops].is_empty() {
                 dropped += self.discard(store, hops);
@@ -111,8 +112,8 @@ impl Sources {
         self.bytes += item.len();
     }
 
-    /// Stale messages in its way are dropped, and added to `stale`.
-    pub fn next(&mut self, store: &mut Store, now: Tick, stale: &mut u64) -> Option<Next> {
+    /// Stale messages in its way are dropped, and added to `losses`.
+    pub fn next(&mut self, store: &mut Store, now: Tick, losses: &mut Losses) -> Option<Next> {
         while self.bytes > 0 {
             let &Reverse((_, source)) = self.turns.peek().expect("every queue has a turn");
             let queue = self.queues.get_mut(&source).expect("every turn has a queue");
@@ -121,9 +122,9 @@ impl Sources {
                 self.turns.pop();
                 continue;
             };
-            let dropped = queue.expire(store, now, self.patience, hops);
-            self.bytes -= dropped.bytes as usize;
-            *stale += dropped.messages;
+            self.bytes -= queue.bytes;
+            queue.expire(store, now, self.patience, hops, losses);
+            self.bytes += queue.bytes;
             if let Some((kind, len)) = store.head(queue.by_hops[hops]).and_then(|head| head.message) {
                 return Some(Next { kind, len });
             }
@@ -149,38 +150,37 @@ impl Sources {
         taken
     }
 
-    /// Drops every stale message, and returns how many there were.
-    pub fn expire(&mut self, store: &mut Store, now: Tick) -> u64 {
+    /// Drops every stale message.
+    pub fn expire(&mut self, store: &mut Store, now: Tick, losses: &mut Losses) {
         let patience = self.patience;
         self.drop_from_each(|queue| {
-            let mut dropped = Traffic::default();
-            (0..HOP_CHAINS).for_each(|hops| dropped += queue.expire(store, now, patience, hops));
-            dropped
-        })
+            (0..HOP_CHAINS).for_each(|hops| queue.expire(store, now, patience, hops, losses))
+        });
     }
 
     /// Each queue that is over half as long as the longest loses a quarter. Returns the messages lost.
     pub fn give_way(&mut self, store: &mut Store) -> u64 {
         let longest = self.queues.values().map(|queue| queue.bytes).max().unwrap_or(0);
+        let mut lost = 0;
         self.drop_from_each(|queue| {
-            let keep = if 2 * queue.bytes > longest { queue.bytes / 4 * 3 } else { queue.bytes };
-            queue.cut_to(store, keep)
-        })
+            if 2 * queue.bytes > longest {
+                lost += queue.cut_to(store, queue.bytes / 4 * 3);
+            }
+        });
+        lost
     }
 
     /// Drops everything, and returns how many messages that was.
     pub fn clear(&mut self, store: &mut Store) -> u64 {
-        self.drop_from_each(|queue| queue.cut_to(store, 0))
+        let mut lost = 0;
+        self.drop_from_each(|queue| lost += queue.cut_to(store, 0));
+        lost
     }
 
-    fn drop_from_each(&mut self, mut drop_from: impl FnMut(&mut SourceQueue) -> Traffic) -> u64 {
-        let mut dropped = Traffic::default();
-        self.queues.values_mut().for_each(|queue| dropped += drop_from(queue));
-        self.bytes -= dropped.bytes as usize;
-        if dropped.bytes > 0 {
-            self.forget_empty_queues();
-        }
-        dropped.messages
+    fn drop_from_each(&mut self, drop_from: impl FnMut(&mut SourceQueue)) {
+        self.queues.values_mut().for_each(drop_from);
+        self.bytes = self.queues.values().map(|queue| queue.bytes).sum();
+        self.forget_empty_queues();
     }
 
     fn forget_empty_queues(&mut self) {

@@ -1,8 +1,10 @@
 //! Flow control on a virtual clock. `filbert-load --scenario all` runs the same on real sockets.
 
+mod batching;
 mod fairness;
 #[path = "../harness/mod.rs"]
 pub mod harness;
+mod isolation;
 mod q_algorithm;
 mod routes;
 mod window;

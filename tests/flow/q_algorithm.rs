@@ -3,11 +3,11 @@
 use filbert::base::tick::Tick;
 use filbert::wire::Kind;
 
-use crate::world::{Habits, MODEM, PeerId, World, secs};
+use crate::world::{Habits, Links, MODEM, PeerId, World, secs};
 use crate::{asking, harness};
 
-fn greedy_modem(hops: &'static [u8], delay: f64) -> (World, PeerId, PeerId) {
-    let mut world = World::new(harness::config());
+fn greedy_modem(links: Links, hops: &'static [u8], delay: f64) -> (World, PeerId, PeerId) {
+    let mut world = World::new(harness::config(), links);
     let slow = world.add(Habits { rate: Some(MODEM), ..asking(50, 64, hops) });
     let answerer = world.add(Habits { answers: Some((slow, 1000)), delay: secs(delay), ..Habits::default() });
     world.run(secs(10.0));
@@ -20,51 +20,59 @@ fn since(world: &World, peer: PeerId, kind: Kind, start: Tick) -> usize {
 
 #[test]
 fn replies_are_planned_to_take_half_the_link() {
-    for delay in [0.0, 0.05] {
-        let (mut world, slow, answerer) = greedy_modem(&[2], delay);
-        let start = world.now;
-        world.run(secs(20.0));
-        world.stop_asking();
+    for links in Links::BOTH {
+        for delay in [0.0, 0.05] {
+            let (mut world, slow, answerer) = greedy_modem(links, &[2], delay);
+            let start = world.now;
+            world.run(secs(20.0));
+            world.stop_asking();
 
-        let passed = since(&world, answerer, Kind::QUERY, start);
-        assert!((63..=77).contains(&passed), "{passed} in 20 s");
-        assert_eq!(since(&world, slow, Kind::HIT, start), passed);
+            let passed = since(&world, answerer, Kind::QUERY, start);
+            assert!((63..=77).contains(&passed), "{passed} in 20 s");
+            assert_eq!(since(&world, slow, Kind::HIT, start), passed);
+        }
     }
 }
 
 #[test]
 fn the_limit_lifts_when_the_link_speeds_up() {
-    let (mut world, slow, _) = greedy_modem(&[2], 0.0);
-    world[slow].habits.rate = None;
-    world.run(secs(5.0));
-    let start = world.now;
-    world.run(secs(15.0));
-    world.stop_asking();
+    for links in Links::BOTH {
+        let (mut world, slow, _) = greedy_modem(links, &[2], 0.0);
+        world[slow].habits.rate = None;
+        world.run(secs(5.0));
+        let start = world.now;
+        world.run(secs(15.0));
+        world.stop_asking();
 
-    assert_eq!(since(&world, slow, Kind::HIT, start), 15 * 50);
-    assert_eq!(world.flow(slow).request_limit, None);
+        assert_eq!(since(&world, slow, Kind::HIT, start), 15 * 50);
+        assert_eq!(world.flow(slow).request_limit, None);
+    }
 }
 
 #[test]
 fn the_highest_hop_counts_are_refused_first() {
-    let (mut world, _, answerer) = greedy_modem(&[5, 0, 3], 0.0);
-    let start = world.now;
-    world.run(secs(10.0));
+    for links in Links::BOTH {
+        let (mut world, _, answerer) = greedy_modem(links, &[5, 0, 3], 0.0);
+        let start = world.now;
+        world.run(secs(10.0));
 
-    let passed: Vec<_> = world[answerer]
-        .of_kind(Kind::QUERY)
-        .filter(|seen| seen.at > start)
-        .map(|seen| seen.header.hops)
-        .collect();
-    assert!(passed.len() > 30 && passed.iter().all(|&hops| hops == 1), "{passed:?}");
+        let passed: Vec<_> = world[answerer]
+            .of_kind(Kind::QUERY)
+            .filter(|seen| seen.at > start)
+            .map(|seen| seen.header.hops)
+            .collect();
+        assert!(passed.len() > 30 && passed.iter().all(|&hops| hops == 1), "{passed:?}");
+    }
 }
 
 #[test]
 fn a_link_never_seen_full_is_not_limited() {
-    let mut world = World::new(harness::config());
-    let asker = world.add(asking(1000, 64, &[6]));
-    world.add(Habits { answers: Some((asker, 1000)), ..Habits::default() });
-    world.run(secs(5.0));
-    world.stop_asking();
-    assert_eq!(world[asker].of_kind(Kind::HIT).count(), 5000);
+    for links in Links::BOTH {
+        let mut world = World::new(harness::config(), links);
+        let asker = world.add(asking(1000, 64, &[6]));
+        world.add(Habits { answers: Some((asker, 1000)), ..Habits::default() });
+        world.run(secs(5.0));
+        world.stop_asking();
+        assert_eq!(world[asker].of_kind(Kind::HIT).count(), 5000);
+    }
 }

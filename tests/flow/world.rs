@@ -1,13 +1,15 @@
 //! One node and its neighbours, on links with a rate, a delay and a kernel's buffers.
 
 use std::collections::VecDeque;
+use std::io::Write;
 use std::time::Duration;
 
 use filbert::base::link_id::LinkId;
 use filbert::base::tick::Tick;
 use filbert::flow::FlowStatus;
 use filbert::node::{Config, Event, Node};
-use filbert::wire::{Framer, Guid, Header, Kind};
+use filbert::wire::{Framer, Guid, HEADER_LEN, Header, Kind};
+use flate2::write::ZlibDecoder;
 
 use crate::harness::{self, ULTRAPEER};
 
@@ -18,6 +20,30 @@ const KERNEL_BUFFERS: usize = 4 << 20;
 
 pub fn secs(seconds: f64) -> Duration {
     Duration::from_secs_f64(seconds)
+}
+
+/// Whether the node compresses what it sends to its neighbours.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Links {
+    Plain,
+    Deflated,
+}
+
+impl Links {
+    pub const BOTH: [Links; 2] = [Links::Plain, Links::Deflated];
+}
+
+/// Texts and names are noise, so that a link's rate means about the same with deflate as without.
+fn noisy_query(out: &mut Vec<u8>, guid: Guid, hops: u8, len: usize, rng: &mut fastrand::Rng) {
+    let start = out.len();
+    harness::query(out, guid, hops, len);
+    out[start + HEADER_LEN + 2..start + len - 1].fill_with(|| rng.u8(1..));
+}
+
+fn noisy_hit(out: &mut Vec<u8>, guid: Guid, len: usize, rng: &mut fastrand::Rng) {
+    let start = out.len();
+    harness::hit(out, guid, len);
+    out[start + HEADER_LEN..].iter_mut().filter(|byte| **byte == b'x').for_each(|byte| *byte = rng.u8(1..));
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,10 +108,12 @@ pub struct Peer {
     /// When it sent each of its queries.
     pub asked: Vec<Tick>,
     pub written: usize,
+    pub writes: usize,
     pub read: usize,
     pub closed: bool,
     under_way: VecDeque<(Tick, Vec<u8>)>,
     unread: VecDeque<u8>,
+    inflater: Option<ZlibDecoder<Vec<u8>>>,
     framer: Framer,
     outgoing: Vec<(Tick, Vec<u8>)>,
     /// Thousandths of a byte and of a query.
@@ -114,8 +142,13 @@ impl Peer {
             self.unread.extend(bytes);
         }
         self.read_credit = self.read_credit % 1000 + self.habits.rate.unwrap_or(usize::MAX / 2);
-        let bytes: Vec<u8> = self.unread.drain(..self.unread.len().min(self.read_credit / 1000)).collect();
+        let mut bytes: Vec<u8> =
+            self.unread.drain(..self.unread.len().min(self.read_credit / 1000)).collect();
         self.read += bytes.len();
+        if let Some(inflater) = self.inflater.as_mut().filter(|_| !bytes.is_empty()) {
+            inflater.write_all(&bytes).and_then(|()| inflater.flush()).unwrap();
+            bytes = std::mem::take(inflater.get_mut());
+        }
         let first = self.seen.len();
         self.framer
             .feed(&bytes, |frame| {
@@ -139,7 +172,7 @@ impl Peer {
             }
             (Kind::QUERY, _) => {
                 if let Some((_, len)) = self.habits.answers.filter(|&(asker, _)| asker == seen.origin().0) {
-                    self.send(now, |out| harness::hit(out, guid, len));
+                    self.send(now, |out| noisy_hit(out, guid, len, rng));
                 }
                 if self.habits.floods_hits == Some(seen.origin().0) {
                     self.flooded = Some(guid);
@@ -149,17 +182,17 @@ impl Peer {
         }
     }
 
-    fn ask(&mut self, id: PeerId, now: Tick) {
+    fn ask(&mut self, id: PeerId, now: Tick, rng: &mut fastrand::Rng) {
         let Asks { per_second, len, hops } = self.habits.asks;
         self.ask_credit = self.ask_credit % 1000 + per_second;
         for _ in 0..self.ask_credit / 1000 {
             let number = self.asked.len();
             self.asked.push(now);
             let guid = harness::guid((number << 8 | id.0) as u64, now.as_micros());
-            self.send(now, |out| harness::query(out, guid, hops[number % hops.len()], len));
+            self.send(now, |out| noisy_query(out, guid, hops[number % hops.len()], len, rng));
         }
         if let Some(guid) = self.flooded {
-            self.send(now, |out| (0..2).for_each(|_| harness::hit(out, guid, 1000)));
+            self.send(now, |out| (0..2).for_each(|_| noisy_hit(out, guid, 1000, rng)));
         }
     }
 }
@@ -167,27 +200,32 @@ impl Peer {
 pub struct World {
     pub node: Node,
     pub now: Tick,
+    links: Links,
     peers: Vec<Peer>,
     rng: fastrand::Rng,
 }
 
 impl World {
-    pub fn new(config: Config) -> World {
+    pub fn new(config: Config, links: Links) -> World {
+        println!("with {links:?} links");
         let node = harness::nodes(Config { max_ttl: 15, ..config }, 1, 1).remove(0);
-        World { node, now: Tick::ZERO, peers: Vec::new(), rng: fastrand::Rng::with_seed(1) }
+        World { node, now: Tick::ZERO, links, peers: Vec::new(), rng: fastrand::Rng::with_seed(1) }
     }
 
     pub fn add(&mut self, habits: Habits) -> PeerId {
+        let accepts = if self.links == Links::Deflated { "Accept-Encoding: deflate\r\n" } else { "" };
         self.peers.push(Peer {
             habits,
-            link: harness::connect(&mut self.node, self.now, ULTRAPEER),
+            link: harness::connect(&mut self.node, self.now, &format!("{ULTRAPEER}{accepts}")),
             seen: Vec::new(),
             asked: Vec::new(),
             written: 0,
+            writes: 0,
             read: 0,
             closed: false,
             under_way: VecDeque::new(),
             unread: VecDeque::new(),
+            inflater: (self.links == Links::Deflated).then(|| ZlibDecoder::new(Vec::new())),
             framer: Framer::default(),
             outgoing: Vec::new(),
             read_credit: 0,
@@ -223,10 +261,10 @@ impl World {
         self.node.handle_tick(now);
         for (number, peer) in self.peers.iter_mut().enumerate() {
             peer.read(now, &mut self.rng);
-            peer.ask(PeerId(number), now);
+            peer.ask(PeerId(number), now, &mut self.rng);
             let due: Vec<u8> =
                 peer.outgoing.extract_if(.., |(at, _)| *at <= now).flat_map(|(_, bytes)| bytes).collect();
-            self.node.handle_bytes(now, peer.link, &due);
+            harness::feed(&mut self.node, now, peer.link, &due);
         }
         while self.node.poll_writable().is_some() {}
         for peer in &mut self.peers {
@@ -238,6 +276,7 @@ impl World {
                 }
                 peer.under_way.push_back((now + peer.habits.delay, output[..len].to_vec()));
                 peer.written += len;
+                peer.writes += 1;
                 self.node.handle_written(now, peer.link, len);
             }
         }

@@ -47,6 +47,14 @@ pub fn connect(node: &mut Node, now: Tick, headers: &str) -> LinkId {
     link
 }
 
+/// Gives a link as many turns as these bytes take.
+pub fn feed(node: &mut Node, now: Tick, link: LinkId, bytes: &[u8]) {
+    node.handle_bytes(now, link, bytes);
+    while node.has_backlog(link) {
+        node.handle_bytes(now, link, &[]);
+    }
+}
+
 pub fn guid(high: u64, low: u64) -> Guid {
     Guid((u128::from(high) << 64 | u128::from(low)).to_le_bytes())
 }
