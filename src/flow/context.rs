@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::deflate::Packer;
-use super::{Budget, Counters, Store};
+use super::{Budget, Counters, Ring, Store};
 use crate::base::tick::Tick;
 
 /// A worker that has had no idle moment for this long stops compressing until it has one.
@@ -19,6 +19,8 @@ pub struct Context {
     /// How long the worker's last turn took. So much of a round trip may be our own doing.
     pub(super) own_delay: Duration,
     pub(super) packer: Packer,
+    /// An empty ring, lent to each link that keeps up.
+    pub(super) hot_ring: Ring,
 }
 
 impl Context {
@@ -29,7 +31,14 @@ impl Context {
             store: Store::new(budget),
             own_delay: Duration::ZERO,
             packer: Packer::default(),
+            hot_ring: Ring::new(budget),
         }
+    }
+
+    /// Gives back memory that has not been needed since the last call.
+    pub fn trim(&mut self) {
+        self.store.trim();
+        self.hot_ring.trim();
     }
 
     /// Notes how long the worker's last turn took, and for how long it has now had input waiting.

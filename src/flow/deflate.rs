@@ -9,8 +9,8 @@ use super::Ring;
 
 /// Opens a zlib stream with a 32 KiB window.
 pub(super) const ZLIB_HEADER: [u8; 2] = [0x78, 0x01];
-/// How far back a block may refer. More would save little, and priming takes time for every byte.
-const HISTORY_BYTES: usize = 4096;
+/// How far back a block may refer. More would save little.
+const HISTORY_BYTES: usize = 8192;
 /// A lone ping or pong is mostly a random GUID, and does not shrink.
 const LEAST_COMPRESSED: usize = 40;
 
@@ -69,9 +69,11 @@ impl Packer {
 
     /// Returns whether that made it smaller.
     fn compress(&mut self, history: &History) -> bool {
-        let compressor = self.compressor.get_or_insert_with(|| Compress::new(Compression::new(4), false));
+        let compressor = self.compressor.get_or_insert_with(|| Compress::new(Compression::default(), false));
         compressor.reset();
-        compressor.set_dictionary(&history.0).expect("a fresh compressor takes a dictionary");
+        // Priming takes time for every byte, and a short block has little to find.
+        let recent = &history.0[history.0.len().saturating_sub(6 * self.plain.len())..];
+        compressor.set_dictionary(recent).expect("a fresh compressor takes a dictionary");
         self.packed.clear();
         // With room to spare, one call takes all the input and completes the flush.
         self.packed.reserve(2 * self.plain.len());

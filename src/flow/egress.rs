@@ -21,7 +21,7 @@ use crate::wire::{Frames, Guid, HEADER_LEN, Header, Kind};
 /// The most that a link may hold of messages that can't be shed.
 const CONTROL_LIMIT: usize = 1024 * 1024;
 /// This many bytes of queries deflate to about one full packet, and wait for no more company.
-const FULL_PACKET: usize = 2048;
+const FULL_PACKET: usize = 2200;
 /// A link whose window is too small for its backlog has fallen behind. But after a jump in traffic
 /// that is true of every link, and sorting it all would cost more than relaying. So a backlog of over
 /// `JUMP_BYTES` stays in the log for `JUMP_GRACE`, while the window grows, unless it is in too many pieces.
@@ -155,6 +155,7 @@ impl Egress {
     pub fn fill(&mut self, cx: &mut Context) {
         self.due = Tick::NEVER;
         self.window.begin_piece(cx.now);
+        self.output.borrow_ring(&mut cx.hot_ring);
         if self.has_fallen_behind(cx) {
             self.sort_backlog(cx);
         }
@@ -177,6 +178,7 @@ impl Egress {
             self.due = self.window.stuck_at();
         }
         self.output.flush(&mut cx.packer);
+        self.output.return_ring(&mut cx.hot_ring);
     }
 
     fn waiting_bytes(&self) -> usize {
@@ -339,6 +341,7 @@ impl Egress {
     #[inline]
     pub fn on_written(&mut self, cx: &mut Context, len: usize) {
         self.output.consume(len);
+        self.output.return_ring(&mut cx.hot_ring);
         if self.window.is_deaf() && len > 0 {
             self.meter.confirm(cx.now, len, None);
         }

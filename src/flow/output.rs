@@ -9,13 +9,15 @@ use super::ring::{Parts, Ring};
 #[derive(Debug)]
 pub(super) struct Output {
     ring: Ring,
+    /// The ring is the worker's, and the worker has this link's.
+    borrowed: bool,
     /// `None` on a plain link.
     history: Option<History>,
 }
 
 impl Output {
     pub fn new(budget: &Arc<Budget>) -> Output {
-        Output { ring: Ring::new(budget), history: None }
+        Output { ring: Ring::new(budget), borrowed: false, history: None }
     }
 
     /// Adds bytes that are not messages.
@@ -31,6 +33,25 @@ impl Output {
 
     pub fn is_deflated(&self) -> bool {
         self.history.is_some()
+    }
+
+    /// Swaps an empty ring for the worker's. Links that keep up are filled and written one after
+    /// another, so they all use the same memory, and it stays in the cache.
+    #[inline]
+    pub fn borrow_ring(&mut self, hot: &mut Ring) {
+        if self.ring.is_empty() && !self.borrowed {
+            std::mem::swap(&mut self.ring, hot);
+            self.borrowed = true;
+        }
+    }
+
+    /// Swaps back, once all has been written.
+    #[inline]
+    pub fn return_ring(&mut self, hot: &mut Ring) {
+        if self.ring.is_empty() && self.borrowed {
+            std::mem::swap(&mut self.ring, hot);
+            self.borrowed = false;
+        }
     }
 
     /// Adds messages. [`Output::flush`] must follow before the packer serves another link.

@@ -76,9 +76,9 @@ impl Ring {
     /// Gives back what has not been needed since the last call.
     pub fn trim(&mut self) {
         let needed = std::mem::replace(&mut self.peak, self.bytes.len());
-        let capacity = capacity_for(4 * needed);
-        if capacity < self.bytes.capacity() {
-            self.bytes.shrink_to(capacity);
+        // The margin keeps a ring whose use only wavers from being allocated again and again.
+        if capacity_for(8 * needed) < self.bytes.capacity() {
+            self.bytes.shrink_to(capacity_for(2 * needed));
             self.lease.set(self.bytes.capacity());
         }
     }

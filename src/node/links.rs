@@ -218,6 +218,6 @@ impl Links {
 
     /// Gives back memory that has not been needed since the last call.
     pub fn trim(&mut self) {
-        self.cx.store.trim();
+        self.cx.trim();
     }
 }
