@@ -11,6 +11,8 @@ use crate::wire::Header;
 
 /// The most TTL that we announce, or give a query of our own or of a leaf.
 pub const ORIGIN_TTL: u8 = 4;
+/// Other servents take a higher sum of TTL and hops for an offence.
+const HARD_TTL: u8 = 15;
 /// More ultrapeers than this would bring a leaf nothing but duplicates.
 const LEAF_DEGREE: usize = 4;
 
@@ -104,6 +106,16 @@ impl Config {
     pub(super) fn trimmed(&self, header: Header) -> Result<Header, DropReason> {
         let left = self.max_ttl.checked_sub(header.hops).ok_or(DropReason::TtlExpired)?;
         Ok(Header { ttl: header.ttl.min(left), ..header })
+    }
+
+    /// The most that the TTL and hops of a reply may add up to.
+    pub(super) fn reply_reach(&self) -> u8 {
+        self.max_ttl.max(HARD_TTL)
+    }
+
+    /// Lowers a reply's TTL so that TTL and hops stay within the limit, but not below 1.
+    pub(super) fn trimmed_reply(&self, header: Header) -> Header {
+        Header { ttl: header.ttl.min(self.reply_reach().saturating_sub(header.hops)).max(1), ..header }
     }
 
     pub fn limits(&self) -> Limits {

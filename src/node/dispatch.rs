@@ -93,6 +93,10 @@ impl Node {
                 links.say_bye(from, ByeCode::LEAF_RELAYED, "A leaf must not relay");
                 Err(DropReason::Unexpected)
             }
+            // Filbert 0.1 did this as a leaf, so it does not cost the link.
+            Kind::PONG | Kind::PUSH if role == Role::Leaf && frame.header().hops > 0 => {
+                Err(DropReason::Unexpected)
+            }
             Kind::QUERY => self.on_query(from, role, frame, hash),
             Kind::HIT => replies::on_hit(shared, links, mail, self.neighbours.blocklist(), from, frame),
             Kind::PING => self.pings.on_ping(links, mail, self.answers.catalog(), from, frame),
@@ -278,13 +282,11 @@ impl Node {
             self.bonchi.watch_for_silence(links, mail, id);
         });
         for (slot, beat) in beat.slots(links.slot_count()) {
-            match timers::tend_link(shared, links, slot, beat) {
-                Some((leaf, Role::Leaf)) if beat.starts_minute() => pushes::renew_route(shared, links, leaf),
-                Some((peer, Role::Ultrapeer | Role::Plain)) if beat.starts_second() => {
-                    self.pings.ask_for_hosts(links, peer, self.neighbours.is_short_of_hosts());
-                    self.bonchi.tend(links, peer);
-                }
-                _ => {}
+            if let Some((peer, Role::Ultrapeer | Role::Plain)) = timers::tend_link(shared, links, slot, beat)
+                && beat.starts_second()
+            {
+                self.pings.ask_for_hosts(links, peer, self.neighbours.is_short_of_hosts());
+                self.bonchi.tend(links, peer);
             }
         }
         self.searches.step_all(links, mail);

@@ -43,7 +43,8 @@ pub(super) fn introduce(block: &mut BlockWriter, shared: &Shared, advertised: So
     if !shared.setup.listening.is_empty() {
         block.header("Listen-IP", advertised);
     }
-    if config.is_ultrapeer() && config.last_hop_routing {
+    // It means nothing from a leaf, but LimeWire counts none as good without it.
+    if !config.is_ultrapeer() || config.last_hop_routing {
         block.header("X-Ultrapeer-Query-Routing", "0.1");
     }
     if config.is_ultrapeer() && config.bonchi {

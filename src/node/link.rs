@@ -2,12 +2,14 @@
 
 mod bonchi;
 mod handshake;
+mod keep_alive;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 pub(super) use self::bonchi::BonchiLink;
 pub(super) use self::handshake::{Handshake, Stage};
+use self::keep_alive::KeepAlive;
 use super::snapshot::LinkSnapshot;
 use crate::base::bucket::Bucket;
 use crate::base::link_id::LinkId;
@@ -15,8 +17,8 @@ use crate::base::tick::Tick;
 use crate::flow::{Egress, FlowStatus, Ingress, Traffic};
 use crate::overlay::{Dial, Role};
 use crate::route::{Column, Keywords, Pressure};
+use crate::wire::Header;
 use crate::wire::qrp::{Receiver, Table};
-use crate::wire::{Header, ServentId};
 
 /// A new connection.
 #[derive(Clone, Copy, Debug)]
@@ -54,8 +56,6 @@ pub(super) struct LinkTables {
 pub(super) struct VendorLink {
     pub takes_status_requests: bool,
     pub takes_status_responses: bool,
-    /// The leaf's servent id, once we are its push proxy.
-    pub proxied: Option<ServentId>,
     pub asked_to_proxy: bool,
 }
 
@@ -113,7 +113,7 @@ pub(super) struct Link {
 
     /// When we last pinged it for hosts, and when to see that it is alive.
     pub asked_for_hosts: Option<Tick>,
-    pub kept_alive: Tick,
+    pub keep_alive: KeepAlive,
 }
 
 impl Link {
@@ -148,7 +148,7 @@ impl Link {
             caches_pongs: false,
             walks: false,
             asked_for_hosts: None,
-            kept_alive: now,
+            keep_alive: KeepAlive::new(now),
         }
     }
 

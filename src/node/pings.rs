@@ -1,5 +1,6 @@
 //! Pings and pongs: acknowledging, finding hosts, and helping others to find them.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -54,7 +55,8 @@ impl Pings {
         let link = links.get_mut(from).ok_or(DropReason::LinkGone)?;
         let own = Pong { addr: link.advertised, files: catalog.files(), kibibytes: catalog.kibibytes() };
         let own = if shared.config.is_ultrapeer() { own.marked_ultrapeer() } else { own };
-        let answer = Header::new(header.guid, Kind::PONG, header.hops.saturating_add(1));
+        let answer =
+            shared.config.trimmed_reply(Header::new(header.guid, Kind::PONG, header.hops.saturating_add(1)));
         if header.ttl <= 1 {
             links.acknowledge(from, answer, |out| own.write(out));
             return Ok(());
@@ -72,8 +74,17 @@ impl Pings {
         }
         let (role, ping) = (link.role, shared.config.trimmed(header)?);
         links.send_reply(from, LinkId::LOCAL, answer, |out| own.write(out));
-        self.answer_for_others(links, from, ping, answer);
-        if ping.ttl > 1 && role != Role::Leaf && shared.config.is_ultrapeer() {
+        // gtk-gnutella says Bye to a leaf that sends a pong of another host.
+        if !shared.config.is_ultrapeer() {
+            return Ok(());
+        }
+        if is_crawler_ping(ping) {
+            self.answer_from_roster(links, from, answer);
+        } else {
+            self.answer_from_cache(links, from, ping.ttl, answer);
+        }
+        if ping.ttl > 1 && role != Role::Leaf {
+            replies::check_relayable(frame)?;
             let post = |_: &mut Links, ping: &[u8]| {
                 mail.post_to_all(&Envelope::Ping { source: from, ping: Frame::whole(ping) })
             };
@@ -82,31 +93,39 @@ impl Pings {
         Ok(())
     }
 
-    /// Answers for the hosts that will not see this ping: from the roster for a crawler, and
-    /// otherwise from the cache.
-    fn answer_for_others(&self, links: &mut Links, to: LinkId, ping: Header, answer: Header) {
+    /// Gives a crawler a pong for each neighbour.
+    fn answer_from_roster(&self, links: &mut Links, to: LinkId, answer: Header) {
         let Some(link) = links.get(to) else { return };
         let overlay = self.shared.overlay.lock();
-        let tellable = |&(pong, _): &(Pong, u8)| {
-            may_dial(pong.addr.ip(), link.opening.peer.ip()) && Some(pong.addr) != link.listens
-        };
-        let pongs: ArrayVec<_, CRAWLED_ANSWERS> = if is_crawler_ping(ping) {
-            let addrs = overlay.roster.all().filter_map(|neighbour| neighbour.listens);
-            let pongs = addrs.map(|addr| (Pong { addr, files: 0, kibibytes: 0 }, 1));
-            pongs.filter(tellable).take(CRAWLED_ANSWERS).collect()
-        } else {
-            let relies_on_cache = link.caches_pongs || link.role == Role::Leaf;
-            let cached = overlay.pongs.answers(links.now(), to, ping.ttl);
-            let cached = cached.filter(|cached| relies_on_cache || cached.from_cacher);
-            cached
-                .map(|cached| (cached.pong, cached.hops + 1))
-                .filter(tellable)
-                .take(CACHED_ANSWERS)
-                .collect()
-        };
+        let addrs = overlay.roster.all().filter_map(|neighbour| neighbour.listens);
+        let addrs: ArrayVec<_, CRAWLED_ANSWERS> =
+            addrs.filter(|&addr| may_tell(link, addr)).take(CRAWLED_ANSWERS).collect();
         drop(overlay);
-        for (pong, hops) in pongs {
-            links.send_reply(to, LinkId::LOCAL, Header { hops, ..answer }, |out| pong.write(out));
+        for addr in addrs {
+            let pong = Pong { addr, files: 0, kibibytes: 0 };
+            links.send_reply(to, LinkId::LOCAL, Header { hops: 1, ..answer }, |out| pong.write(out));
+        }
+    }
+
+    /// Answers for the hosts that a ping with this TTL would have reached, and that will not see it.
+    fn answer_from_cache(&self, links: &mut Links, to: LinkId, ttl: u8, answer: Header) {
+        let Some(link) = links.get(to) else { return };
+        let relies_on_cache = link.caches_pongs || link.role == Role::Leaf;
+        let is_wanted = |cached: &&CachedPong| {
+            (relies_on_cache || cached.from_cacher) && may_tell(link, cached.pong.addr)
+        };
+        let overlay = self.shared.overlay.lock();
+        let pongs: ArrayVec<_, CACHED_ANSWERS> = overlay
+            .pongs
+            .answers(links.now(), to, ttl)
+            .filter(is_wanted)
+            .take(CACHED_ANSWERS)
+            .cloned()
+            .collect();
+        drop(overlay);
+        for CachedPong { pong, ggep, hops, .. } in pongs {
+            let header = self.shared.config.trimmed_reply(Header { hops: hops + 1, ..answer });
+            links.send_reply(to, LinkId::LOCAL, header, |out| pong.write_cached(out, &ggep));
         }
     }
 
@@ -140,18 +159,19 @@ impl Pings {
             return Err(DropReason::Blocked);
         }
         // A leaf's own address is no ultrapeer to dial.
-        let noted =
-            (link.role != Role::Leaf || header.hops > 0) && link.rations.pongs.try_spend(now, PONGS, 1.0);
+        let noted = link.role != Role::Leaf && link.rations.pongs.try_spend(now, PONGS, 1.0);
         if noted {
             self.shared.learn_host(pong.addr, link.opening);
         }
         let to = replies::way_back(&self.shared, now, from, header.guid, Kind::PING)?;
         if noted && pong.addr.port() != 0 && may_dial(pong.addr.ip(), link.opening.peer.ip()) {
+            let ggep = CachedPong::ggep_of(frame.payload());
             let cached =
-                CachedPong { pong, hops: header.hops, from, from_cacher: link.caches_pongs, at: now };
+                CachedPong { pong, ggep, hops: header.hops, from, from_cacher: link.caches_pongs, at: now };
             self.shared.overlay.lock().pongs.insert(cached);
         }
         if to != LinkId::LOCAL {
+            replies::check_relayable(frame)?;
             replies::route(mail, to, from, frame);
         }
         Ok(())
@@ -172,6 +192,11 @@ impl Pings {
         self.shared.routes.arrive(now, request, &mut self.pressure);
         links.send_request(id, LinkId::LOCAL, ping, |_| {});
     }
+}
+
+/// Whether a host is news to this neighbour, and no more private than it.
+fn may_tell(link: &Link, host: SocketAddr) -> bool {
+    may_dial(host.ip(), link.opening.peer.ip()) && Some(host) != link.listens
 }
 
 fn is_crawler_ping(ping: Header) -> bool {

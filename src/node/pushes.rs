@@ -9,6 +9,7 @@ use super::replies;
 use super::shared::Shared;
 use crate::base::bucket::Allowance;
 use crate::base::link_id::LinkId;
+use crate::base::tick::Tick;
 use crate::flow::DropReason;
 use crate::overlay::{Role, may_dial};
 use crate::route::{Arrival, Request};
@@ -26,6 +27,7 @@ pub(super) fn on_push(
     from: LinkId,
     frame: Frame<'_>,
 ) -> Handled {
+    replies::check_relayable(frame)?;
     let (now, push) = (links.now(), Push::parse(frame.payload())?);
     let link = links.get_mut(from).ok_or(DropReason::LinkGone)?;
     let request = Request { guid: frame.header().guid, kind: Kind::PUSH, from, spent: false };
@@ -33,8 +35,7 @@ pub(super) fn on_push(
         return Err(DropReason::Duplicate);
     }
     if push.servent != shared.setup.servent_id {
-        let to =
-            shared.routes.servent(now, push.servent).filter(|&to| to != from && shared.config.is_ultrapeer());
+        let to = way_to(shared, now, push.servent).filter(|&to| to != from && shared.config.is_ultrapeer());
         replies::route(mail, to.ok_or(DropReason::NoRoute)?, from, frame);
     } else if !shared.overlay.lock().reach.allows_learnt(push.addr, link.opening.peer.ip()) {
         return Err(DropReason::Blocked);
@@ -46,9 +47,14 @@ pub(super) fn on_push(
     Ok(())
 }
 
+/// A leaf that we proxy comes first, since anyone can put its id in a hit.
+pub(super) fn way_to(shared: &Shared, now: Tick, servent: ServentId) -> Option<LinkId> {
+    let proxied = shared.overlay.lock().roster.proxied(servent);
+    proxied.or_else(|| shared.routes.servent(now, servent))
+}
+
 pub(super) fn send_own(shared: &Shared, links: &mut Links, mail: &mut Mail, push: Push) {
-    let proxied = shared.overlay.lock().roster.proxied(push.servent);
-    let Some(to) = proxied.or_else(|| shared.routes.servent(links.now(), push.servent)) else {
+    let Some(to) = way_to(shared, links.now(), push.servent) else {
         return links.count_drop(DropReason::NoRoute);
     };
     let header = Header::new(links.new_guid(), Kind::PUSH, PUSH_TTL);
@@ -80,26 +86,11 @@ pub(super) fn on_proxy_ack(shared: &Shared, links: &Links, from: LinkId, addr: S
 
 /// The request's GUID is the leaf's servent id.
 pub(super) fn on_proxy_request(shared: &Shared, links: &mut Links, leaf: LinkId, guid: Guid) -> Handled {
-    let link = links.get_mut(leaf).filter(|link| link.role == Role::Leaf).ok_or(DropReason::Unexpected)?;
-    let (servent, addr) = (Some(ServentId(guid.0)), link.advertised);
+    let addr =
+        links.get(leaf).filter(|link| link.role == Role::Leaf).ok_or(DropReason::Unexpected)?.advertised;
     // The acknowledgement has no room for an IPv6 address.
-    if addr.is_ipv4() {
-        link.vendor.proxied = servent;
-        if let Some(neighbour) = shared.overlay.lock().roster.get_mut(leaf) {
-            neighbour.proxied = servent;
-        }
-        renew_route(shared, links, leaf);
+    if addr.is_ipv4() && shared.overlay.lock().roster.grant_proxy(leaf, ServentId(guid.0)) {
         links.send_vendor(leaf, guid, &Vendor::ProxyAck(addr));
     }
     Ok(())
-}
-
-/// Pushes must find a proxied leaf even if it has sent no hit of late.
-pub(super) fn renew_route(shared: &Shared, links: &mut Links, leaf: LinkId) {
-    let now = links.now();
-    if let Some(link) = links.open_mut(leaf)
-        && let Some(servent) = link.vendor.proxied
-    {
-        shared.routes.learn_servent(now, servent, leaf, &mut link.pressure);
-    }
 }

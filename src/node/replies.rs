@@ -9,7 +9,12 @@ use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
 use crate::flow::DropReason;
 use crate::overlay::{Blocklist, Role};
-use crate::wire::{Frame, Guid, Header, Hit, Kind};
+use crate::wire::{Frame, Guid, Header, Hit, Kind, Pong, ggep};
+
+/// The largest payload of a hit, and the most GGEP on a ping, pong or push, that gtk-gnutella takes.
+const MAX_HIT: usize = 16 * 1024;
+const MAX_GGEP: usize = 1536;
+const PUSH_LEN: usize = 26;
 
 pub(super) fn on_hit(
     shared: &Shared,
@@ -19,6 +24,7 @@ pub(super) fn on_hit(
     from: LinkId,
     frame: Frame<'_>,
 ) -> Handled {
+    check_relayable(frame)?;
     let (now, hit) = (links.now(), Hit::parse(frame.payload())?);
     if blocklist.contains(hit.addr.ip()) {
         return Err(DropReason::Blocked);
@@ -27,6 +33,24 @@ pub(super) fn on_hit(
     let link = links.get_mut(from).ok_or(DropReason::LinkGone)?;
     shared.routes.learn_servent(now, hit.servent, from, &mut link.pressure);
     route(mail, to, from, frame);
+    Ok(())
+}
+
+/// Fails for a ping, pong, push or hit that gtk-gnutella would hold against us, its relay.
+pub(super) fn check_relayable(frame: Frame<'_>) -> Handled {
+    let (fields, most) = match frame.header().kind {
+        Kind::PING => (0, MAX_GGEP),
+        Kind::PONG => (Pong::LEN, Pong::LEN + MAX_GGEP),
+        Kind::PUSH => (PUSH_LEN, PUSH_LEN + MAX_GGEP),
+        _ => (frame.payload().len(), MAX_HIT),
+    };
+    if frame.payload().len() > most {
+        return Err(DropReason::Oversized);
+    }
+    let mut rest = frame.payload().get(fields..).ok_or(DropReason::Malformed)?;
+    while !rest.is_empty() {
+        rest = &rest[ggep::block_len(rest)?..];
+    }
     Ok(())
 }
 
@@ -62,14 +86,15 @@ pub(super) fn deliver(shared: &Shared, links: &mut Links, to: LinkId, source: Li
     if to == LinkId::LOCAL {
         return take_own_hit(shared, links, source, reply);
     }
-    if header.ttl <= 1
-        && links.open_mut(to).is_some_and(|link| link.role != Role::Leaf)
-        && !was_walked(shared, now, header)
-    {
+    let is_spent = header.ttl <= 1 && links.open_mut(to).is_some_and(|link| link.role != Role::Leaf);
+    let is_too_far = header.hops >= shared.config.reply_reach() - 1;
+    if (is_spent || is_too_far) && !was_walked(shared, now, header) {
         return links.count_drop(DropReason::TtlExpired);
     }
     let header = if source == LinkId::LOCAL { header } else { header.relayed() };
-    links.send_reply(to, source, header, |out| out.extend_from_slice(reply.payload()));
+    links.send_reply(to, source, shared.config.trimmed_reply(header), |out| {
+        out.extend_from_slice(reply.payload())
+    });
 }
 
 fn take_own_hit(shared: &Shared, links: &mut Links, source: LinkId, hit: Frame<'_>) {

@@ -14,8 +14,7 @@ const BEAT: Duration = Duration::from_millis(100);
 const BEATS_PER_SECOND: u64 = 10;
 /// Links can be thousands, so each beat tends one in this many.
 const STRIDE: u64 = 5;
-/// A neighbour that has been silent for the first time is pinged, and after the second is closed.
-const KEEP_ALIVE: Duration = Duration::from_secs(30);
+/// A neighbour that has been silent for this long is closed. It has been pinged meanwhile.
 const SILENCE_LIMIT: Duration = Duration::from_secs(120);
 
 /// The number of a beat.
@@ -103,8 +102,9 @@ pub(super) fn tend_link(
         links.say_bye(id, ByeCode::SILENT, "No answer to pings");
         return None;
     }
-    if silence.min(now - link.kept_alive) > KEEP_ALIVE {
-        link.kept_alive = now;
+    let is_leaf_link = role == Role::Leaf || (role == Role::Ultrapeer && !shared.config.is_ultrapeer());
+    if link.keep_alive.poll(now, link.egress.status(now).sent.messages, link.ingress.heard_at(), is_leaf_link)
+    {
         links.probe(id);
     }
     // A peer's flow is tended on every beat.

@@ -49,14 +49,37 @@ fn subscriber(ip: IpAddr) -> IpAddr {
     }
 }
 
-/// A caller's claim counts against another caller only if both are the same host. Otherwise anyone
-/// could keep a servent out by claiming to be it. A Filbert that calls twice notices so itself.
-fn same_servent(a: &Neighbour, b: &Neighbour) -> bool {
-    let same_host = a.addr.ip() == b.addr.ip();
-    match a.token.zip(b.token) {
-        Some(tokens) => tokens.0 == tokens.1 && (same_host || a.dial.or(b.dial).is_some()),
-        None => same_host && a.listens.is_some() && a.listens == b.listens,
+/// Which of two links stays, when both may lead to one servent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Keep {
+    Both,
+    Old,
+    New,
+}
+
+/// `us` is our token.
+fn keep(old: &Neighbour, new: &Neighbour, us: u64) -> Keep {
+    let same_host = old.addr.ip() == new.addr.ip();
+    let claim_one_servent = match old.token.zip(new.token) {
+        Some(tokens) => tokens.0 == tokens.1,
+        None => same_host && old.listens.is_some() && old.listens == new.listens,
+    };
+    if !claim_one_servent {
+        return Keep::Both;
     }
+    // When two servents call each other at once, both keep the call from the lower token.
+    let crossed = old.dial.is_some() != new.dial.is_some() && new.since - old.since < CROSSED_CALLS;
+    let new_wins = crossed && new.token.is_some_and(|theirs| (us < theirs) == new.dial.is_some());
+    let (winner, loser, verdict) = if new_wins { (new, old, Keep::New) } else { (old, new, Keep::Old) };
+    // Anyone can copy a token. So a claim from another address counts only if we chose that address,
+    // with as good a reason. If the two are one Filbert after all, its side ends the second link.
+    let is_believed = same_host || (winner.dial.is_some() && (is_peer(winner) || !is_peer(loser)));
+    if is_believed { verdict } else { Keep::Both }
+}
+
+/// Whether the user named it.
+fn is_peer(neighbour: &Neighbour) -> bool {
+    matches!(neighbour.dial, Some(Dial::Peer(_)))
 }
 
 impl Roster {
@@ -67,17 +90,18 @@ impl Roster {
         if new.token == Some(us) {
             return Err(Refusal::Ourselves);
         }
-        if let Some(old) = self.all().find(|old| same_servent(old, new)) {
-            // When two servents call each other at once, both keep the call from the lower token.
-            let crossed = old.dial.is_some() != new.dial.is_some() && new.since - old.since < CROSSED_CALLS;
-            let preferred = new.token.is_some_and(|theirs| (us < theirs) == new.dial.is_some());
-            return if crossed && preferred { Ok(Some(old.link)) } else { Err(Refusal::AlreadyLinked) };
+        let rival = |verdict| self.all().find(|old| keep(old, new, us) == verdict);
+        if rival(Keep::Old).is_some() {
+            return Err(Refusal::AlreadyLinked);
+        }
+        if let Some(old) = rival(Keep::New) {
+            return Ok(Some(old.link));
         }
         let ip = new.addr.ip();
         let from_there = || self.all().filter(|old| subscriber(old.addr.ip()) == subscriber(ip)).count();
         match new.role {
             Role::Leaf if self.leaves().len() >= limits.leaves => Err(Refusal::LeavesFull),
-            _ if matches!(new.dial, Some(Dial::Peer(_))) => Ok(None),
+            _ if is_peer(new) => Ok(None),
             Role::Ultrapeer | Role::Plain if self.peers().len() >= limits.peers => Err(Refusal::PeersFull),
             _ if !ip.is_loopback() && from_there() >= limits.per_ip => Err(Refusal::AddressFull),
             _ => Ok(None),

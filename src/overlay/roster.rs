@@ -61,6 +61,8 @@ pub struct Neighbour {
 pub struct Roster {
     peers: BTreeMap<LinkId, Neighbour>,
     leaves: BTreeMap<LinkId, Neighbour>,
+    /// The leaves whose push proxy we are.
+    proxied: BTreeMap<ServentId, LinkId>,
     version: u64,
 }
 
@@ -93,7 +95,26 @@ impl Roster {
 
     /// The leaf with this servent id, if we are its push proxy.
     pub fn proxied(&self, servent: ServentId) -> Option<LinkId> {
-        self.leaves().find(|leaf| leaf.proxied == Some(servent)).map(|leaf| leaf.link)
+        self.proxied.get(&servent).copied()
+    }
+
+    /// Makes us a leaf's push proxy, unless a leaf at another address has that servent id already.
+    pub fn grant_proxy(&mut self, leaf: LinkId, servent: ServentId) -> bool {
+        let host = |link| self.leaves.get(&link).map(|leaf| leaf.addr.ip());
+        if host(leaf).is_none() || self.proxied(servent).is_some_and(|holder| host(holder) != host(leaf)) {
+            return false;
+        }
+        self.end_proxy(leaf);
+        self.leaves.entry(leaf).and_modify(|leaf| leaf.proxied = Some(servent));
+        self.proxied.insert(servent, leaf);
+        true
+    }
+
+    fn end_proxy(&mut self, leaf: LinkId) {
+        let servent = self.leaves.get(&leaf).and_then(|leaf| leaf.proxied);
+        if let Some(servent) = servent.filter(|&servent| self.proxied(servent) == Some(leaf)) {
+            self.proxied.remove(&servent);
+        }
     }
 
     /// Whether we have a link to the peer that listens there. Another host's claim does not count.
@@ -109,6 +130,7 @@ impl Roster {
     }
 
     pub fn remove(&mut self, link: LinkId) -> Option<Neighbour> {
+        self.end_proxy(link);
         self.peers.remove(&link).inspect(|_| self.version += 1).or_else(|| self.leaves.remove(&link))
     }
 }

@@ -18,6 +18,8 @@ enum Scope {
 fn scope(ip: IpAddr) -> Option<Scope> {
     match ip.to_canonical() {
         ip if ip.is_unspecified() || ip.is_multicast() => None,
+        // In a message's IPv4 field, this says that the host has only IPv6.
+        IpAddr::V4(ip) if ip.octets() == [127, 0, 0, 0] => None,
         ip if ip.is_loopback() => Some(Scope::Loopback),
         IpAddr::V4(ip) => match ip.octets() {
             [0 | 240..=255, ..] => None,

@@ -6,22 +6,34 @@ use arrayvec::ArrayVec;
 
 use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
-use crate::wire::Pong;
+use crate::wire::{Pong, ggep};
 
 const CAPACITY: usize = 64;
 /// One link's part of the cache, so that it can't decide whom all our neighbours hear of.
 const PER_LINK: usize = 10;
 const LIFETIME: Duration = Duration::from_secs(75);
+/// The largest GGEP block that is kept. gtk-gnutella's have under 100 bytes.
+const MAX_GGEP: usize = 256;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct CachedPong {
     pub pong: Pong,
+    /// By this, others find ultrapeers, GUESS servers and DHT nodes.
+    pub ggep: ArrayVec<u8, MAX_GGEP>,
     /// As it arrived.
     pub hops: u8,
     pub from: LinkId,
     /// Its link caches pongs, and so is not sent other servents' pings.
     pub from_cacher: bool,
     pub at: Tick,
+}
+
+impl CachedPong {
+    /// The block to keep of a pong's payload.
+    pub fn ggep_of(payload: &[u8]) -> ArrayVec<u8, MAX_GGEP> {
+        let rest = payload.get(Pong::LEN..).unwrap_or_default();
+        rest[..ggep::block_len(rest).unwrap_or(0)].try_into().unwrap_or_default()
+    }
 }
 
 #[derive(Debug, Default)]
@@ -59,7 +71,14 @@ mod tests {
     fn insert(cache: &mut PongCache, port: u16, slot: u16, hops: u8) {
         let pong = Pong { addr: ([192, 0, 2, 1], port).into(), files: 0, kibibytes: 0 };
         let from = LinkId::new(0, slot, 0);
-        cache.insert(CachedPong { pong, hops, from, from_cacher: true, at: Tick::ZERO });
+        cache.insert(CachedPong {
+            pong,
+            ggep: ArrayVec::new(),
+            hops,
+            from,
+            from_cacher: true,
+            at: Tick::ZERO,
+        });
     }
 
     fn ports(cache: &PongCache, after: Duration, ttl: u8) -> Vec<u16> {

@@ -40,7 +40,7 @@ fn a_length_over_64_kib_closes_that_link_alone() {
 }
 
 #[test]
-fn a_hit_of_exactly_64_kib_is_relayed() {
+fn a_hit_of_exactly_64_kib_is_dropped_and_the_link_stays() {
     for servent in servents(&[]) {
         let [a, b] = peers(&servent, Script::plain());
         a.send(&Message::query("large", 3));
@@ -48,7 +48,8 @@ fn a_hit_of_exactly_64_kib_is_relayed() {
         let room = MAX_PAYLOAD - b.hit(&query, &[""]).payload.len();
         let hit = b.hit(&query, &[&"x".repeat(room)]);
         b.send(&hit);
-        a.expect(&hit.stepped());
+        expect_drops(&servent, "oversized", 1);
+        assert_eq!(settle(&b, [&a]), [NOTHING]);
     }
 }
 

@@ -208,6 +208,20 @@ fn a_stranger_cannot_lock_a_host_out_by_claiming_its_address() {
 }
 
 #[test]
+fn a_caller_with_a_copied_token_neither_keeps_a_peer_out_nor_replaces_it() {
+    // Of two crossed calls the one from the lower token is kept, so both orders are tried.
+    for token in ["0", "ffffffffffffffff"] {
+        let (host, script) = (Listener::fresh(), Script::ultrapeer().header("X-Filbert-Node", token));
+        let servent = Servent::start(&["--peer", &host.addr.to_string()]);
+        let call = host.accept();
+        let _before = script.call(servent.addr);
+        let peer = script.answer(call);
+        let _after = script.try_call(servent.addr).inspect(Peer::sync);
+        peer.sync();
+    }
+}
+
+#[test]
 fn it_does_not_link_to_itself() {
     // The listener stands for a router that forwards the call back to the caller.
     let router = Listener::fresh();

@@ -9,6 +9,7 @@ mod dynamic_query;
 mod first_hop;
 mod handshake;
 mod hosts;
+mod manners;
 mod over_time;
 mod pongs;
 mod query_routing;

@@ -44,7 +44,7 @@ fn a_quiet_link_is_kept_alive_and_a_dead_one_gets_bye_406() {
         let [quiet, dead] = [(); 2].map(|()| us.call(&script));
         us.mute.push(dead);
         us.pass(600 * SECOND);
-        assert!(us.take(quiet, Kind::PING).iter().filter(|ping| ping.is_link_ping()).count() >= 15);
+        assert!(us.take(quiet, Kind::PING).iter().filter(|ping| ping.is_link_ping()).count() >= 9);
         assert_eq!(us.take(quiet, Kind::BYE), []);
         assert_eq!(Bye::parse(&us.take(dead, Kind::BYE)[0].payload).unwrap().code, ByeCode::SILENT);
         assert_eq!(us.node.link_count(), 1);
