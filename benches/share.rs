@@ -1,4 +1,4 @@
-//! What sharing costs: `cargo bench --bench share`.
+//! What sharing costs: `cargo bench --bench share`, or with `queries` after it only the first table.
 //!
 //! Queries are timed against the catalog alone. Memory, downloads and relay latency are measured on
 //! the real binary over loopback, with its files in the temporary folder.
@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 
 use filbert::catalog::Catalog;
 use filbert::client::{self, DownloadOptions};
-use filbert::wire::{FileRecord, Kind, Sha1Urn, words};
+use filbert::wire::{FileRecord, Kind, Offer, Sha1Urn, words};
 use hdrhistogram::Histogram;
 use sha1::{Digest, Sha1};
 use support::{Message, Script, Servent};
@@ -38,7 +38,7 @@ fn main() {
         "{:>7} {:>9} {:>31} {:>30}",
         "files", "build", "query: mean, median, 99%, most", "servent's growth: now, peak"
     );
-    for names in [&names[..10_000], &names] {
+    for names in [&names[..10_000], &names, &in_folders(&names)] {
         let (build, times) = time_queries(names);
         let (now, peak) = sharing_memory_mib(names);
         let [mean, median, high, most] =
@@ -51,6 +51,11 @@ fn main() {
             now - idle,
             peak - idle,
         );
+    }
+
+    println!("The last row has the files in folders.");
+    if std::env::args().any(|arg| arg == "queries") {
+        return;
     }
 
     let shared = large_file();
@@ -77,14 +82,20 @@ fn names(count: usize) -> Vec<String> {
     (0..count).map(name).collect()
 }
 
+/// Ten files to an album and five albums to an artist, each named with two words of another file.
+fn in_folders(names: &[String]) -> Vec<String> {
+    let title = |at: usize| names[at].split(' ').take(2).collect::<Vec<_>>().join(" ");
+    let path = |(at, name)| format!("{}/{}/{name}", title(at / 50), title(names.len() - 1 - at / 10));
+    names.iter().enumerate().map(path).collect()
+}
+
 /// Each query has one to three words. In half of them all come from one name; in the rest each comes
 /// from another, so that common words meet and find little. Folding the text is included.
 fn time_queries(names: &[String]) -> (Duration, Histogram<u64>) {
-    let files = (0..).zip(names).map(|(index, name)| FileRecord {
-        index,
-        size: 1,
-        name,
-        urn: Sha1Urn(Sha1::digest(name).into()),
+    let files = (0..).zip(names).map(|(index, path)| {
+        let (folders, name) = path.rsplit_once('/').unwrap_or(("", path));
+        Offer::from(FileRecord { index, size: 1, name, urn: Sha1Urn(Sha1::digest(name).into()) })
+            .with_path(folders)
     });
     let files: Vec<_> = files.collect();
     let started = Instant::now();
@@ -94,12 +105,12 @@ fn time_queries(names: &[String]) -> (Duration, Histogram<u64>) {
     let (mut rng, mut times, mut folded) = (fastrand::Rng::with_seed(2), histogram(), String::new());
     for _ in 0..QUERIES {
         let (first, mixed) = (rng.usize(..names.len()), rng.bool());
-        let word = |at| names[if mixed { rng.usize(..names.len()) } else { first }].split(' ').nth(at);
+        let word = |at| names[if mixed { rng.usize(..names.len()) } else { first }].split([' ', '/']).nth(at);
         let text = (0..1 + first % 3).filter_map(word).collect::<Vec<_>>().join(" ");
         let mut found = 0;
         let started = Instant::now();
         words::fold(text.as_bytes(), &mut folded);
-        catalog.answer(&folded, None, RESULTS_PER_QUERY, |file| found += black_box(file).size);
+        catalog.answer(&folded, None, RESULTS_PER_QUERY, |offer| found += black_box(offer).file.size);
         times += started.elapsed().as_nanos() as u64;
         assert!(mixed || found > 0, "{text} was not found");
     }
@@ -108,7 +119,11 @@ fn time_queries(names: &[String]) -> (Duration, Histogram<u64>) {
 
 fn sharing_memory_mib(names: &[String]) -> (f64, f64) {
     let folder = tempfile::tempdir().unwrap();
-    names.iter().for_each(|name| fs::write(folder.path().join(name), name).unwrap());
+    for name in names {
+        let path = folder.path().join(name);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, name).unwrap();
+    }
     let servent = sharing(folder.path());
     servent.wait_log(&format!("sharing {} files", names.len()));
     // The hash cache is written next.

@@ -7,8 +7,7 @@ use std::ops::Range;
 use arrayvec::ArrayVec;
 use foldhash::{fast, quality};
 
-use super::terms;
-use crate::wire::words::fold;
+use super::terms::{self, Words};
 
 /// More terms of one query than these add nothing worth the work.
 const MAX_TERMS: usize = 64;
@@ -29,11 +28,10 @@ fn key(term: &str) -> u64 {
 }
 
 /// Calls `each` once for every term of every name, with the term's key and the name's position.
-fn for_each_term<'a>(names: impl Iterator<Item = &'a str>, mut each: impl FnMut(u64, u32)) {
-    let (mut words, mut keys) = (String::new(), Vec::new());
-    for (position, name) in (0..).zip(names) {
-        fold(name.as_bytes(), &mut words);
-        terms::of_name(&words, |term| keys.push(key(term)));
+fn for_each_term(names: &Words, mut each: impl FnMut(u64, u32)) {
+    let mut keys = Vec::new();
+    for (position, words) in (0..).zip(names.iter()) {
+        terms::of_name(words, |term| keys.push(key(term)));
         keys.sort_unstable();
         keys.dedup();
         keys.drain(..).for_each(|key| each(key, position));
@@ -42,9 +40,9 @@ fn for_each_term<'a>(names: impl Iterator<Item = &'a str>, mut each: impl FnMut(
 
 impl Index {
     /// Measures the lists and then fills them, so that building takes little more memory than the result.
-    pub fn new<'a>(names: impl Iterator<Item = &'a str> + Clone) -> Index {
+    pub fn new(names: &Words) -> Index {
         let mut lists = HashMap::<u64, Range<u32>, _>::default();
-        for_each_term(names.clone(), |key, _| lists.entry(key).or_default().end += 1);
+        for_each_term(names, |key, _| lists.entry(key).or_default().end += 1);
 
         let mut total = 0;
         for list in lists.values_mut() {

@@ -1,21 +1,25 @@
 //! What we share, as an index in memory that answers queries.
 
 mod index;
+mod spellings;
 mod table;
 mod terms;
 
+use std::collections::HashMap;
 use std::ops::Range;
 
 use self::index::Index;
+use self::terms::Words;
 use crate::wire::qrp::Table;
-use crate::wire::{FileRecord, Sha1Urn};
+use crate::wire::{FileRecord, Offer, Sha1Urn};
 
 /// The shared files at one moment. It never changes: a new one is built off the workers.
 #[derive(Debug)]
 pub struct Catalog {
     /// In the order of their hashes, so that copies of one file are neighbours.
     entries: Vec<Entry>,
-    names: String,
+    /// The names and paths, end to end.
+    text: String,
     index: Index,
     table: Table,
     bytes: u64,
@@ -27,43 +31,52 @@ struct Entry {
     index: u32,
     size: u64,
     name: Range<usize>,
+    path: Range<usize>,
 }
 
 impl Default for Catalog {
     fn default() -> Catalog {
-        Catalog::new([])
+        Catalog::new(Vec::<Offer<'_>>::new())
     }
 }
 
 impl Catalog {
     /// Indexes `files`, whose indices must differ.
-    pub fn new<'a>(files: impl IntoIterator<Item = FileRecord<'a>>) -> Catalog {
-        let mut files: Vec<_> = files.into_iter().collect();
-        files.sort_unstable_by_key(|file| (file.urn, file.index));
+    pub fn new<'a>(files: impl IntoIterator<Item = impl Into<Offer<'a>>>) -> Catalog {
+        let mut offers: Vec<Offer<'a>> = files.into_iter().map(Into::into).collect();
+        offers.sort_unstable_by_key(|offer| (offer.file.urn, offer.file.index));
 
-        let mut names = String::with_capacity(files.iter().map(|file| file.name.len()).sum());
-        let entries = files.iter().map(|&FileRecord { index, size, name, urn }| {
-            names.push_str(name);
-            Entry { urn, index, size, name: names.len() - name.len()..names.len() }
+        let (mut text, mut paths) = (String::new(), HashMap::new());
+        let mut keep = |part: &str| {
+            text.push_str(part);
+            text.len() - part.len()..text.len()
+        };
+        let entries = offers.iter().map(|offer| {
+            let FileRecord { index, size, name, urn } = offer.file;
+            let path = paths.entry(offer.path()).or_insert_with(|| keep(offer.path())).clone();
+            Entry { urn, index, size, name: keep(name), path }
         });
+        let entries = entries.collect();
+        text.shrink_to_fit();
+        let words = Words::new(offers.iter().map(|offer| (offer.path(), offer.file.name)));
         Catalog {
-            entries: entries.collect(),
-            names,
-            index: Index::new(files.iter().map(|file| file.name)),
-            table: table::build(&files),
-            bytes: files.iter().fold(0, |sum, file| sum.saturating_add(file.size)),
+            entries,
+            text,
+            index: Index::new(&words),
+            table: table::build(&offers, &words),
+            bytes: offers.iter().fold(0, |sum, offer| sum.saturating_add(offer.file.size)),
         }
     }
 
-    /// Calls `each` with the file that has `urn`, or else with up to `limit` files whose names have
-    /// all of `words`, which come from [`fold`](crate::wire::words::fold). No hash is given twice,
+    /// Calls `each` with the file that has `urn`, or else with up to `limit` files whose names and
+    /// folders have all of `words`, which come from [`fold`](crate::wire::words::fold). No hash is given twice,
     /// nothing is allocated, and the work is bounded whatever the query.
     pub fn answer<'a>(
         &'a self,
         words: &str,
         urn: Option<Sha1Urn>,
         limit: usize,
-        each: impl FnMut(FileRecord<'a>),
+        each: impl FnMut(Offer<'a>),
     ) {
         match urn.and_then(|urn| self.by_urn(urn)) {
             Some(file) => std::iter::once(file).take(limit).for_each(each),
@@ -72,7 +85,7 @@ impl Catalog {
     }
 
     /// Every file, copies of one content only once.
-    pub fn records(&self) -> impl Iterator<Item = FileRecord<'_>> {
+    pub fn records(&self) -> impl Iterator<Item = Offer<'_>> {
         self.distinct(0..self.entries.len())
     }
 
@@ -93,13 +106,13 @@ impl Catalog {
         self.entries.is_empty()
     }
 
-    fn by_urn(&self, urn: Sha1Urn) -> Option<FileRecord<'_>> {
+    fn by_urn(&self, urn: Sha1Urn) -> Option<Offer<'_>> {
         let first = self.entries.get(self.entries.partition_point(|entry| entry.urn < urn))?;
         (first.urn == urn).then(|| self.record(first))
     }
 
     /// The records at `positions`, which ascend. gtk-gnutella takes a repeated hash for spam.
-    fn distinct(&self, positions: impl Iterator<Item = usize>) -> impl Iterator<Item = FileRecord<'_>> {
+    fn distinct(&self, positions: impl Iterator<Item = usize>) -> impl Iterator<Item = Offer<'_>> {
         let mut last = None;
         positions
             .map(|position| &self.entries[position])
@@ -107,9 +120,10 @@ impl Catalog {
             .map(|entry| self.record(entry))
     }
 
-    fn record(&self, entry: &Entry) -> FileRecord<'_> {
-        let name = &self.names[entry.name.clone()];
-        FileRecord { index: entry.index, size: entry.size, name, urn: entry.urn }
+    fn record(&self, entry: &Entry) -> Offer<'_> {
+        let name = &self.text[entry.name.clone()];
+        let file = FileRecord { index: entry.index, size: entry.size, name, urn: entry.urn };
+        Offer::from(file).with_path(&self.text[entry.path.clone()])
     }
 }
 
@@ -137,7 +151,7 @@ mod tests {
 
     fn find(catalog: &Catalog, text: &str) -> Vec<u32> {
         let mut found = Vec::new();
-        catalog.answer(&folded(text), None, 100, |file| found.push(file.index));
+        catalog.answer(&folded(text), None, 100, |offer| found.push(offer.file.index));
         found
     }
 
@@ -169,6 +183,38 @@ mod tests {
     }
 
     #[test]
+    fn a_file_is_found_and_routed_by_what_people_type() {
+        for (path, queries) in [
+            ("Pale Herons/Winter Harbour/01 Intro.ogg", "pale herons|winter harbour intro|herons 1"),
+            ("Don't Wake The Ferryman.ogg", "dont wake|don't wake|don’t"),
+            ("Don’t Look/L'Été.ogg", "dont look|lete|ete"),
+            ("Dont Ask The Millers Son.ogg", "don't ask|miller's son"),
+            ("Søren.ogg", "soren|soeren|søren"),
+            ("Cœur.ogg", "coeur"),
+            ("Łódź Þór Işık Đorđe.ogg", "lodz|thor|isik"),
+            ("Ko\u{308}ln.ogg", "koln|koeln|köln"),
+            ("Группа крови.ogg", "gruppa krovi|крови"),
+            ("겨울항구의노래.ogg", "노래|항구|겨울"),
+            ("WinterHarbour_BBCNews2019.ogg", "winter harbour|winterharbour|bbc news 2019|bbcnews"),
+            ("Ferry.S01E02.1080p.mkv", "ferry s01e02|s01 e02|s1e2|1080"),
+            ("Track07 IMG_0042.jpg", "track 7|track 07|track7|img 42"),
+            ("AC-DC R.E.M. Blink 182 10,000 R&B.ogg", "acdc|rem|blink182|10000|ac dc"),
+            ("Rock'n'Roll Salt & Rope.ogg", "rocknroll|salt and rope"),
+        ] {
+            let (folders, name) = path.rsplit_once('/').unwrap_or(("", path));
+            let catalog =
+                Catalog::new([Offer::from(file(0, name)).with_path(folders), file(1, "other").into()]);
+            for query in queries.split('|') {
+                assert_eq!(find(&catalog, query), [0], "{query}");
+                assert!(
+                    folded(query).split(' ').all(|word| catalog.table().contains(WordHash::of(word))),
+                    "{query}"
+                );
+            }
+        }
+    }
+
+    #[test]
     fn copies_are_found_by_either_name_but_given_once() {
         let first = file(1, "dawn one");
         let catalog =
@@ -183,7 +229,7 @@ mod tests {
         let catalog = catalog(&["one", "two"]);
         let mut found = Vec::new();
         for index in [1, 9] {
-            catalog.answer("", Some(file(index, "").urn), 10, |file| found.push(file.name));
+            catalog.answer("", Some(file(index, "").urn), 10, |offer| found.push(offer.file.name));
         }
         assert_eq!(found, ["two"]);
         assert!(catalog.table().contains(WordHash::of_urn(file(1, "").urn)));

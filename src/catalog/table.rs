@@ -1,9 +1,9 @@
 //! The query-routing table that draws queries to our files.
 
-use super::terms::{is_unspaced, windows};
-use crate::wire::FileRecord;
+use super::terms::{Words, is_unspaced, windows};
+use crate::wire::Offer;
 use crate::wire::qrp::{TABLE_BITS, Table, WordHash};
-use crate::wire::words::{fold, with_prefixes};
+use crate::wire::words::with_prefixes;
 
 const MIN_BITS: u8 = 16;
 /// A table that is this sparse lets few queries through by chance.
@@ -13,20 +13,18 @@ const SLOTS_PER_WORD: usize = 64;
 const LONGEST_PART: usize = 12;
 const MAX_WITH_PARTS: usize = 1 << 19;
 
-pub fn build(files: &[FileRecord<'_>]) -> Table {
+pub fn build(files: &[Offer<'_>], words: &Words) -> Table {
     if files.is_empty() {
         return Table::new(*TABLE_BITS.start());
     }
     let mut finest = Table::new(*TABLE_BITS.end());
     let mut unspaced = Vec::new();
-    let mut words = String::new();
-    for file in files {
-        finest.insert(WordHash::of_urn(file.urn));
-        fold(file.name.as_bytes(), &mut words);
-        for word in words.split(' ') {
+    for (offer, words) in files.iter().zip(words.iter()) {
+        finest.insert(WordHash::of_urn(offer.file.urn));
+        for word in words.split_ascii_whitespace() {
             with_prefixes(word).for_each(|term| finest.insert(WordHash::of(term)));
             if word.starts_with(is_unspaced) {
-                unspaced.push(word.to_owned());
+                unspaced.push(word);
             }
         }
     }

@@ -4,12 +4,42 @@
 //! character and each pair of neighbours, so that any part of a name finds it. Folding has
 //! already ended a word wherever the script changes.
 
-use crate::wire::words::with_prefixes;
+use super::spellings;
+use crate::wire::words::{fold, with_prefixes};
 
-/// Thai, Lao, Tibetan, Burmese, Khmer, kana and the Chinese characters.
+/// The folded words of every file: those of its name and its folders, in all their spellings.
+#[derive(Default)]
+pub struct Words {
+    text: String,
+    ends: Vec<usize>,
+}
+
+impl Words {
+    /// Each file is given as its folders, with `/` between them, and its name.
+    pub fn new<'a>(files: impl Iterator<Item = (&'a str, &'a str)>) -> Words {
+        let (mut words, mut spelt, mut folded) = (Words::default(), String::new(), String::new());
+        for (path, name) in files {
+            for text in [path, name] {
+                spellings::all(text, &mut spelt);
+                fold(spelt.as_bytes(), &mut folded);
+                words.text.extend([&folded, " "]);
+            }
+            words.ends.push(words.text.len());
+        }
+        words
+    }
+
+    /// One file's words after another's.
+    pub fn iter(&self) -> impl Iterator<Item = &str> {
+        let starts = std::iter::once(&0).chain(&self.ends);
+        starts.zip(&self.ends).map(|(&start, &end)| &self.text[start..end])
+    }
+}
+
+/// Thai, Lao, Tibetan, Burmese, Khmer, kana, the Chinese characters, and Korean, whose spaces names leave out.
 pub fn is_unspaced(c: char) -> bool {
     matches!(c, '\u{E00}'..='\u{109F}' | '\u{1780}'..='\u{17FF}' | '\u{3005}'..='\u{9FFF}'
-        | '\u{F900}'..='\u{FAFF}' | '\u{20000}'..='\u{3FFFF}')
+        | '\u{AC00}'..='\u{D7A3}' | '\u{F900}'..='\u{FAFF}' | '\u{20000}'..='\u{3FFFF}')
 }
 
 /// Every stretch of `len` characters in `text`.

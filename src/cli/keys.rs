@@ -7,7 +7,7 @@ use filbert::servent::{DEFAULT_ADMIN, Mode, Repair};
 use filbert::wire::DEFAULT_PORT;
 
 use super::field::{
-    Address, Bytes, Field, Firewalled, HOST, HOST_PORT, OnDisk, Or, SWITCH, Time, URL, Words, list, one,
+    Address, Bytes, Field, Firewalled, HOST, HOST_PORT, OnDisk, Or, SWITCH, Text, Time, URL, Words, list, one,
 };
 
 pub struct Key {
@@ -81,6 +81,10 @@ pub const KEYS: &[Key] = &[
         |s| one(&mut s.batch_delay, Time(Duration::ZERO..=Duration::from_secs(5)))),
     key("share", "a folder to share",
         |s| list(&mut s.share, OnDisk("DIR"))),
+    key("exclude", "don't share what matches; quote it for the shell",
+        |s| list(&mut s.exclude, Text("GLOB", |text| Ok(text.into())))),
+    key("default-excludes", "don't share what systems and download programs leave lying about",
+        |s| one(&mut s.default_excludes, SWITCH)),
     key("upload-slots", "the most uploads at once",
         |s| one(&mut s.upload_slots, 1..=1000)),
     key("max-upload", "the most bytes sent a second",

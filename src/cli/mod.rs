@@ -7,6 +7,7 @@ mod field;
 mod get;
 mod keys;
 mod last_search;
+mod preview;
 mod process;
 mod remote;
 mod results;
@@ -42,6 +43,7 @@ struct Filbert {
 #[argh(subcommand)]
 enum Command {
     Run(run::Run),
+    Preview(preview::Preview),
     Status(status::Status),
     Search(search::Search),
     Get(get::Get),
@@ -60,6 +62,7 @@ impl Command {
         start_log(if matches!(self, Command::Run(_)) { LevelFilter::Info } else { LevelFilter::Warn });
         match self {
             Command::Run(command) => command.run(),
+            Command::Preview(command) => command.run(),
             Command::Status(command) => command.run(),
             Command::Search(command) => command.run(),
             Command::Get(command) => command.run(),

@@ -74,9 +74,9 @@ impl Uplink {
         let responder =
             Responder { addr, servent: self.relay.servent_id(), speed_kbps: 0, needs_push: false };
         let mut files = Vec::new();
-        self.relay.catalog().answer(question.folded(), question.urn, MAX_OWN_FILES, |file| {
+        self.relay.catalog().answer(question.folded(), question.urn, MAX_OWN_FILES, |offer| {
             let mut hit = Vec::new();
-            responder.write_hit(&mut hit, &[file]);
+            responder.write_offers(&mut hit, &[offer], &[]);
             files.extend(Found::all_in(&hit, addr.ip()));
         });
         files

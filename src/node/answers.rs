@@ -71,7 +71,7 @@ impl Answers {
         let hit = Header::new(header.guid, Kind::HIT, header.hops.saturating_add(2).max(LEAST_HIT_TTL));
         for files in files.chunks(MAX_RECORDS) {
             let proxies = if needs_push { self.shared.push_proxies() } else { ArrayVec::new() };
-            links.send_reply(to, LinkId::LOCAL, hit, |out| responder.write_proxied_hit(out, files, &proxies));
+            links.send_reply(to, LinkId::LOCAL, hit, |out| responder.write_offers(out, files, &proxies));
         }
     }
 }

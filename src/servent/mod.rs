@@ -114,9 +114,12 @@ impl Servent {
 
         let relay = Relay::start(settings.relay_config(saved.servent_id(), blocklist))?;
         relay.add_hosts(saved.hosts());
-        let Settings { share: folders, upload_slots, admin_hosts, .. } = settings.clone();
-        let share =
-            Share::start(&ShareConfig { folders, state_dir: saved.0.clone(), upload_slots }, relay.clone())?;
+        let Settings { upload_slots, admin_hosts, .. } = settings.clone();
+        let selection = settings.share_selection();
+        let share = Share::start(
+            &ShareConfig { selection, state_dir: saved.0.clone(), upload_slots },
+            relay.clone(),
+        )?;
         let monitor = Monitor::new(upload_slots, settings.max_upload);
         let uplink = Uplink::new(relay.clone());
         let queue = Queue::start(settings.queue_config(), saved.0.clone(), uplink.clone())?;

@@ -13,7 +13,7 @@ use crate::node::Config;
 use crate::overlay::Blocklist;
 use crate::overlay::dcma::DcmaConfig;
 use crate::overlay::selection::SelectionConfig;
-use crate::share::{ShareConfig, ShareError};
+use crate::share::{Selection, ShareConfig};
 use crate::sys::state::StateDir;
 use crate::wire::{DEFAULT_PORT, ServentId};
 
@@ -70,8 +70,12 @@ pub struct Settings {
     pub batch_delay: Duration,
     /// Exchange query-routing tables with ultrapeers, to spare a query's last hop.
     pub last_hop_routing: bool,
-    /// Folders to share.
+    /// Folders to share. One that is missing is shared when it comes.
     pub share: Vec<PathBuf>,
+    /// Patterns of files and folders that are not shared.
+    pub exclude: Vec<String>,
+    /// Don't share what systems and download programs leave lying about.
+    pub default_excludes: bool,
     pub upload_slots: usize,
     /// Bytes a second, of messages and files together.
     pub max_upload: Option<u64>,
@@ -133,6 +137,8 @@ impl Default for Settings {
             batch_delay: node.batch_delay,
             last_hop_routing: node.last_hop_routing,
             share: Vec::new(),
+            exclude: Vec::new(),
+            default_excludes: Selection::default().default_excludes,
             upload_slots: ShareConfig::default().upload_slots,
             max_upload: None,
             download_dir: std::env::home_dir()
@@ -157,8 +163,18 @@ impl Settings {
     /// Finds what faults can be found without opening a port or writing a file.
     pub fn check(&self) -> Result<(), Error> {
         self.check_values()?;
+        self.share_selection().check(self.state_dir.as_deref())?;
         bootstrap::caches(self).map_err(Error::Settings)?;
         blocklists::read_and_warn(&self.blocklists).map(drop)
+    }
+
+    #[doc(hidden)]
+    pub fn share_selection(&self) -> Selection {
+        Selection {
+            folders: self.share.clone(),
+            exclude: self.exclude.clone(),
+            default_excludes: self.default_excludes,
+        }
     }
 
     pub(super) fn check_values(&self) -> Result<(), Error> {
@@ -178,11 +194,7 @@ impl Settings {
         if let Some((_, fault)) = faults.into_iter().find(|&(found, _)| found) {
             return Err(Error::Settings(fault.into()));
         }
-        for folder in &self.share {
-            folder
-                .read_dir()
-                .map_err(|cause| Error::from(ShareError::Folder { folder: folder.clone(), cause }))?;
-        }
+        self.share_selection().check_patterns()?;
         Ok(())
     }
 

@@ -42,7 +42,7 @@ impl From<ShareError> for Error {
     fn from(error: ShareError) -> Error {
         match error {
             ShareError::Thread(cause) => Error::Io(cause),
-            ShareError::Folder { .. } => Error::Settings(error.to_string()),
+            ShareError::Folder { .. } | ShareError::Pattern { .. } => Error::Settings(error.to_string()),
         }
     }
 }

@@ -70,7 +70,8 @@ impl<'a> Connection<'a> {
         Ok(())
     }
 
-    pub fn send_content(&mut self, mut bytes: &[u8]) -> io::Result<()> {
+    /// Tells `sent` the length of each write.
+    pub fn send_content(&mut self, mut bytes: &[u8], sent: impl Fn(usize)) -> io::Result<()> {
         while !bytes.is_empty() {
             let mut slice;
             (slice, bytes) = bytes.split_at(self.write_len.min(bytes.len()));
@@ -86,6 +87,7 @@ impl<'a> Connection<'a> {
                 slice = &slice[len..];
                 self.patience = MOST_PATIENCE.min(self.patience + PATIENCE_PER_BYTE * len as u32);
                 self.context.stats.lock().uploaded_bytes += len as u64;
+                sent(len);
             }
         }
         Ok(())

@@ -3,23 +3,21 @@
 use std::fs::{File, Metadata};
 use std::io;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
-use std::time::{Duration, UNIX_EPOCH};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
 use crate::sys::sparse;
 use crate::wire::{FileRecord, Sha1Urn};
 
-/// File times come from a clock that ticks more often than this.
-const CLOCK_TICK: Duration = Duration::from_millis(20);
-
 /// Differs once a file has been written or replaced, even if its modification time was put back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stamp {
     pub size: u64,
-    inode: u64,
-    modified: (i64, i64),
+    pub inode: u64,
+    pub modified: (i64, i64),
     changed: (i64, i64),
 }
 
@@ -33,10 +31,15 @@ impl Stamp {
         }
     }
 
-    /// How long a further write might still leave the same stamp.
-    pub fn unsettled_for(&self) -> Duration {
-        let changed = UNIX_EPOCH + Duration::new(self.changed.0.max(0) as u64, self.changed.1 as u32);
-        changed.elapsed().map_or(Duration::ZERO, |age| CLOCK_TICK.saturating_sub(age))
+    /// When the file was last written, renamed or given other attributes.
+    pub fn changed_at(&self) -> SystemTime {
+        let since_epoch = Duration::new(self.changed.0.max(0) as u64, self.changed.1 as u32);
+        UNIX_EPOCH.checked_add(since_epoch).unwrap_or(UNIX_EPOCH)
+    }
+
+    /// Whether the file system's clock seems to tick no faster than once a second.
+    pub fn is_coarse(&self) -> bool {
+        self.changed.1 == 0
     }
 }
 
@@ -45,7 +48,7 @@ pub struct SharedFile {
     pub index: u32,
     pub urn: Sha1Urn,
     pub stamp: Stamp,
-    pub path: PathBuf,
+    pub path: Arc<Path>,
 }
 
 impl SharedFile {

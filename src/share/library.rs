@@ -1,10 +1,11 @@
 //! The shared files as uploads find them: by index or by hash, never by path.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use super::file::SharedFile;
 use crate::catalog::Catalog;
-use crate::wire::Sha1Urn;
+use crate::wire::{Offer, Sha1Urn};
 
 #[derive(Debug, Default)]
 pub struct Library {
@@ -14,12 +15,23 @@ pub struct Library {
 }
 
 impl Library {
-    pub fn new(mut by_index: Vec<Arc<SharedFile>>) -> Library {
-        by_index.sort_unstable_by_key(|file| file.index);
+    /// Each file comes with the share in which it was found.
+    pub fn new(mut files: Vec<(Arc<Path>, Arc<SharedFile>)>) -> Library {
+        files.sort_unstable_by_key(|(_, file)| file.index);
+        files.dedup_by_key(|(_, file)| file.index);
+        let offers = files.iter().map(|(root, file)| {
+            let folders = file.path.parent().and_then(|parent| parent.strip_prefix(root).ok()?.to_str());
+            Offer::from(file.record()).with_path(folders.unwrap_or_default())
+        });
+        let catalog = Arc::new(Catalog::new(offers));
+        let by_index: Vec<_> = files.into_iter().map(|(_, file)| file).collect();
         let mut by_urn = by_index.clone();
         by_urn.sort_by_key(|file| file.urn);
-        let catalog = Arc::new(Catalog::new(by_index.iter().map(|file| file.record())));
         Library { by_index, by_urn, catalog }
+    }
+
+    pub fn files(&self) -> &[Arc<SharedFile>] {
+        &self.by_index
     }
 
     pub fn with_index(&self, index: u32) -> Option<&SharedFile> {

@@ -1,35 +1,36 @@
 //! The disk: scanning and hashing the shared folders, and uploading from them.
 //!
-//! [`Share::start`] runs one thread that keeps the catalog current. Each HTTP connection then gets a
-//! thread of its own, within fixed limits, so no worker ever waits for a disk or a downloader.
+//! Each shared folder has a thread that follows its files, and each HTTP connection has one within
+//! fixed limits, so no worker ever waits for a disk or a downloader.
 
 mod connection;
+mod error;
 mod file;
+mod folders;
 mod gate;
-mod hash_cache;
 mod library;
 mod range;
 mod request;
-mod scanner;
+mod running;
 mod upload;
-mod walk;
 
 use std::io::{self, Write};
 use std::net::{IpAddr, SocketAddr, TcpStream};
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use crossbeam_channel::Sender;
 use parking_lot::Mutex;
 
+pub use self::error::ShareError;
+use self::folders::Folders;
+pub use self::folders::{FolderState, FolderStatus, LeftOut, Selection};
 use self::gate::Gate;
 use self::library::Library;
-use self::scanner::Scanner;
-use self::walk::Folders;
+use self::running::Running;
+pub use self::running::UploadStatus;
 use crate::catalog::Catalog;
+use crate::sys::process::spawn_background;
 use crate::sys::state::StateDir;
 use crate::wire::{Push, Responder};
 
@@ -54,7 +55,7 @@ pub trait Network: Send + Sync + 'static {
 
 #[derive(Clone, Debug)]
 pub struct ShareConfig {
-    pub folders: Vec<PathBuf>,
+    pub selection: Selection,
     /// Where hashes are kept between runs. It is never shared.
     pub state_dir: Option<StateDir>,
     pub upload_slots: usize,
@@ -62,16 +63,8 @@ pub struct ShareConfig {
 
 impl Default for ShareConfig {
     fn default() -> ShareConfig {
-        ShareConfig { folders: Vec::new(), state_dir: None, upload_slots: 8 }
+        ShareConfig { selection: Selection::default(), state_dir: None, upload_slots: 8 }
     }
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum ShareError {
-    #[error("cannot share {}: {cause}", folder.display())]
-    Folder { folder: PathBuf, cause: io::Error },
-    #[error("cannot start the thread that scans shared folders: {0}")]
-    Thread(io::Error),
 }
 
 /// The state of sharing now, and totals since the start.
@@ -90,18 +83,19 @@ pub struct ShareStats {
     pub refused_uploads: u64,
 }
 
-/// What the scanner and the uploads have in common.
+/// What the uploads have in common.
 struct Context {
-    network: Box<dyn Network>,
-    library: Mutex<Arc<Library>>,
+    network: Arc<dyn Network>,
+    folders: Folders,
     stats: Mutex<ShareStats>,
     slots: Gate,
+    running: Running,
     stopped: AtomicBool,
 }
 
 impl Context {
     fn library(&self) -> Arc<Library> {
-        self.library.lock().clone()
+        self.folders.library()
     }
 
     fn is_stopped(&self) -> bool {
@@ -114,34 +108,49 @@ pub struct Share {
     context: Arc<Context>,
     connections: Gate,
     calls: Gate,
-    /// Dropping the sender wakes the scanner.
-    scanner: Mutex<Option<(Sender<()>, JoinHandle<()>)>>,
 }
 
 impl Share {
-    /// Checks the folders and returns; files are published as they are hashed. With no folders it
-    /// still answers HTTP, which a push proxy needs.
+    /// Returns without touching the folders; files are published as they are hashed. With no folders
+    /// it still answers HTTP, which a push proxy needs.
     pub fn start(config: &ShareConfig, network: impl Network) -> Result<Share, ShareError> {
-        let folders = Folders::new(&config.folders, config.state_dir.as_ref().map(StateDir::path))?;
+        let network = Arc::new(network);
+        let audience = network.clone();
+        let publish = move |catalog| audience.publish(catalog);
         let context = Arc::new(Context {
-            network: Box::new(network),
-            library: Mutex::default(),
+            network,
+            folders: Folders::start(&config.selection, config.state_dir.clone(), publish)?,
             stats: Mutex::default(),
             slots: Gate::new(config.upload_slots, CONNECTIONS_PER_IP),
+            running: Running::default(),
             stopped: AtomicBool::new(false),
         });
-        let mut scanner = None;
-        if !config.folders.is_empty() {
-            let (wake, woken) = crossbeam_channel::bounded(0);
-            let task = Scanner::new(folders, config.state_dir.clone(), context.clone());
-            scanner = Some((wake, spawn("scanner", move || task.run(&woken)).map_err(ShareError::Thread)?));
-        }
         Ok(Share {
             context,
             connections: Gate::new(config.upload_slots.saturating_add(SPARE_CONNECTIONS), CONNECTIONS_PER_IP),
             calls: Gate::new(CALLS, CONNECTIONS_PER_IP),
-            scanner: Mutex::new(scanner),
         })
+    }
+
+    /// The shared folders and how each is doing.
+    pub fn folders(&self) -> Vec<FolderStatus> {
+        self.context.folders.statuses()
+    }
+
+    /// Has every folder walked again, and its unreadable files tried again. It does not block.
+    pub fn rescan(&self) {
+        self.context.folders.rescan();
+    }
+
+    /// Changes what is shared. It does not block, and after an error nothing has changed. A folder
+    /// that is missing is no error: [`Selection::check`] finds that.
+    pub fn select(&self, selection: &Selection) -> Result<(), ShareError> {
+        self.context.folders.select(selection)
+    }
+
+    /// The files and ranges being sent, oldest first.
+    pub fn uploads(&self) -> Vec<UploadStatus> {
+        self.context.running.statuses()
     }
 
     /// Takes over an HTTP connection, of which `head` has been read. It does not block.
@@ -173,19 +182,23 @@ impl Share {
     }
 
     pub fn stats(&self) -> ShareStats {
-        ShareStats { active_uploads: self.context.slots.inside() as u64, ..*self.context.stats.lock() }
+        let folders = self.context.folders.totals();
+        ShareStats {
+            files: folders.files,
+            bytes: folders.bytes,
+            files_to_hash: self.folders().iter().map(|folder| folder.files_to_hash).sum(),
+            hashed_files: folders.hashed_files,
+            hashed_bytes: folders.hashed_bytes,
+            active_uploads: self.context.slots.inside() as u64,
+            ..*self.context.stats.lock()
+        }
     }
 
-    /// Abandons the file being hashed and saves the hash cache. Uploads end within a second, but
-    /// are not waited for.
+    /// Saves the hashes. Hashing and uploads end within a second, but are not waited for, since their
+    /// drive may hang.
     pub fn stop(&self) {
         self.context.stopped.store(true, Ordering::Relaxed);
-        if let Some((wake, thread)) = self.scanner.lock().take() {
-            drop(wake);
-            if thread.join().is_err() {
-                log::error!("the scanner of shared folders had failed");
-            }
-        }
+        self.context.folders.stop();
     }
 
     fn spawn_transfer(
@@ -194,7 +207,7 @@ impl Share {
         task: impl FnOnce(&Context) -> io::Result<()> + Send + 'static,
     ) {
         let context = self.context.clone();
-        let spawned = spawn("upload", move || {
+        let spawned = spawn_background("upload", move || {
             if let Err(error) = task(&context) {
                 log::debug!("HTTP with {peer} ended: {error}");
             }
@@ -209,12 +222,4 @@ impl Drop for Share {
     fn drop(&mut self) {
         self.stop();
     }
-}
-
-/// Starts a thread that gives way to the workers.
-fn spawn(name: &str, task: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
-    thread::Builder::new().name(name.into()).spawn(|| {
-        crate::sys::process::lower_thread_priority();
-        task();
-    })
 }

@@ -99,7 +99,8 @@ impl Exchange<'_, '_> {
     fn open(&self) -> Option<(SharedFile, Unchanged)> {
         let library = self.context.library();
         let open = |file: &SharedFile| {
-            let content = Unchanged::open(&file.path, file.stamp).ok()?;
+            let content = Unchanged::open(&file.path, file.stamp);
+            let content = content.inspect_err(|_| self.context.folders.doubt(&file.path)).ok()?;
             self.request.accepts(file.urn).then(|| (file.clone(), content))
         };
         match &self.request.target {
@@ -145,18 +146,20 @@ impl Exchange<'_, '_> {
         let Some(_slot) = self.context.slots.enter(self.peer.ip()) else { return self.send_busy() };
         log::debug!("sending bytes {range:?} of {:?} to {}", file.path, self.peer);
         self.connection.send_head(&head.finish())?;
-        self.send_range(content, range)?;
+        self.send_range(file, content, range)?;
         self.context.stats.lock().uploads += 1;
         Ok(())
     }
 
     /// Bytes go through our buffer, so that none is sent before we know the file was unchanged.
-    fn send_range(&mut self, content: &Unchanged, range: Range<u64>) -> io::Result<()> {
+    fn send_range(&mut self, file: &SharedFile, content: &Unchanged, range: Range<u64>) -> io::Result<()> {
+        let agent = self.request.headers.get("User-Agent");
+        let upload = self.context.running.begin(self.peer, agent, file.record(), range.clone());
         let mut buffer = vec![0; CHUNK.min(range.end - range.start) as usize];
         for offset in range.clone().step_by(CHUNK as usize) {
             let chunk = &mut buffer[..CHUNK.min(range.end - offset) as usize];
             content.read_at(chunk, offset).map_err(io::Error::other)?;
-            self.connection.send_content(chunk)?;
+            self.connection.send_content(chunk, |len| upload.count(len))?;
             // However nice we are, a worker that has woken may have to wait for the end of our time slice.
             std::thread::yield_now();
         }
@@ -178,7 +181,7 @@ impl Exchange<'_, '_> {
         if self.request.method == Method::Head {
             return Ok(());
         }
-        hits(&catalog, responder).try_for_each(|hit| self.connection.send_content(&hit))
+        hits(&catalog, responder).try_for_each(|hit| self.connection.send_content(&hit, |_| {}))
     }
 
     fn send_busy(&mut self) -> io::Result<()> {
@@ -196,9 +199,9 @@ fn hits(catalog: &Catalog, responder: Responder) -> impl Iterator<Item = Vec<u8>
     let mut records = catalog.records();
     std::iter::from_fn(move || {
         let files: ArrayVec<_, MAX_RECORDS> = records.by_ref().take(MAX_RECORDS).collect();
-        let header = Header::new(Guid::from_random(files.first()?.index.into()), Kind::HIT, 1);
+        let header = Header::new(Guid::from_random(files.first()?.file.index.into()), Kind::HIT, 1);
         let mut message = Vec::new();
-        header.write_with(&mut message, |payload| responder.write_hit(payload, &files));
+        header.write_with(&mut message, |payload| responder.write_offers(payload, &files, &[]));
         Some(message)
     })
 }

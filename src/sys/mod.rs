@@ -3,6 +3,7 @@
 pub mod files;
 pub mod gateway;
 pub mod hints;
+pub mod mounts;
 pub mod process;
 pub mod sparse;
 pub mod state;

@@ -1,5 +1,7 @@
 //! This process's limits, and its threads' priority and CPU time.
 
+use std::io;
+use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -24,6 +26,14 @@ pub fn lower_thread_priority() {
     // Only on Linux does this apply to one thread. Where it is refused, we run as we are.
     #[cfg(target_os = "linux")]
     let _ = rustix::process::nice(10);
+}
+
+/// Starts a thread that gives way to the others.
+pub fn spawn_background(name: &str, task: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
+    thread::Builder::new().name(name.into()).spawn(|| {
+        lower_thread_priority();
+        task();
+    })
 }
 
 /// The CPU time that the calling thread has used.

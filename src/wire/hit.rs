@@ -4,9 +4,8 @@ use std::net::{SocketAddr, SocketAddrV4};
 
 use arrayvec::ArrayVec;
 
-use super::extensions::SEPARATOR;
 use super::reader::{Malformed, Reader, add_ipv6, address, ipv4_field};
-use super::{Extensions, ServentId, Sha1Urn, VENDOR_CODE, ggep};
+use super::{Extensions, FileRecord, Offer, ServentId, VENDOR_CODE, ggep};
 
 /// The most records that LimeWire parses in one hit.
 pub const MAX_RECORDS: usize = 10;
@@ -16,8 +15,6 @@ pub const MAX_PROXIES: usize = 4;
 const PUSH: u8 = 0x01;
 const BUSY: u8 = 0x04;
 const HAS_GGEP: u8 = 0x20;
-/// From this size on, gtk-gnutella expects GGEP `LF`.
-const LARGE_FILE: u64 = 1 << 31;
 
 /// A hit's payload, with its records checked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -101,16 +98,6 @@ impl<'a> Hit<'a> {
     }
 }
 
-/// One file in a hit that we write.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct FileRecord<'a> {
-    pub index: u32,
-    pub size: u64,
-    /// Must hold no NUL.
-    pub name: &'a str,
-    pub urn: Sha1Urn,
-}
-
 /// What a hit says about the servent that answers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Responder {
@@ -128,6 +115,12 @@ impl Responder {
 
     /// Like [`Responder::write_hit`], and names the ultrapeers that pass pushes on to this servent.
     pub fn write_proxied_hit(&self, out: &mut Vec<u8>, files: &[FileRecord<'_>], proxies: &[SocketAddrV4]) {
+        let offers: ArrayVec<_, MAX_RECORDS> = files.iter().copied().map(Offer::from).collect();
+        self.write_offers(out, &offers, proxies);
+    }
+
+    /// Like [`Responder::write_proxied_hit`], with all that is known of each file.
+    pub fn write_offers(&self, out: &mut Vec<u8>, files: &[Offer<'_>], proxies: &[SocketAddrV4]) {
         assert!(files.len() <= MAX_RECORDS, "too many records for one hit");
         out.push(files.len() as u8);
         out.extend_from_slice(&self.addr.port().to_le_bytes());
@@ -150,22 +143,5 @@ impl Responder {
         }
         add_ipv6(&mut block, self.addr);
         out.extend_from_slice(&self.servent.0);
-    }
-}
-
-impl FileRecord<'_> {
-    fn write(&self, out: &mut Vec<u8>) {
-        let large = self.size >= LARGE_FILE;
-        out.extend_from_slice(&self.index.to_le_bytes());
-        out.extend_from_slice(&if large { u32::MAX } else { self.size as u32 }.to_le_bytes());
-        out.extend_from_slice(self.name.as_bytes());
-        out.push(0);
-        out.extend_from_slice(&self.urn.to_ascii());
-        if large {
-            let significant = 8 - self.size.leading_zeros() as usize / 8;
-            out.push(SEPARATOR);
-            ggep::Writer::new(out).add_without_nul(b"LF", &self.size.to_le_bytes()[..significant]);
-        }
-        out.push(0);
     }
 }

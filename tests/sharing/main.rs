@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 pub mod support;
 
+mod changes;
 mod downloads;
 mod folders;
 mod network;

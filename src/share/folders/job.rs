@@ -1,0 +1,47 @@
+//! Hashing one file, a chunk at a time so that other chores can come between.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use sha1::{Digest, Sha1};
+
+use crate::share::file::{ReadError, Stamp, Unchanged};
+use crate::wire::Sha1Urn;
+
+const CHUNK: u64 = 256 * 1024;
+
+pub struct Job {
+    pub path: Arc<Path>,
+    pub stamp: Stamp,
+    /// Bytes hashed so far.
+    pub done: u64,
+    file: Option<Unchanged>,
+    sha1: Sha1,
+    buffer: Vec<u8>,
+}
+
+impl Job {
+    pub fn new(path: Arc<Path>, stamp: Stamp) -> Job {
+        Job {
+            path,
+            stamp,
+            done: 0,
+            file: None,
+            sha1: Sha1::new(),
+            buffer: vec![0; CHUNK.min(stamp.size) as usize],
+        }
+    }
+
+    /// Hashes the next chunk, and gives the result after the last.
+    pub fn step(&mut self) -> Result<Option<Sha1Urn>, ReadError> {
+        let file = match &mut self.file {
+            Some(file) => file,
+            unopened => unopened.insert(Unchanged::open(&self.path, self.stamp)?),
+        };
+        let chunk = &mut self.buffer[..CHUNK.min(self.stamp.size - self.done) as usize];
+        file.read_at(chunk, self.done)?;
+        self.sha1.update(&chunk);
+        self.done += chunk.len() as u64;
+        Ok((self.done == self.stamp.size).then(|| Sha1Urn(self.sha1.finalize_reset().into())))
+    }
+}
