@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use filbert::wire::handshake::{Block, StartLine, block_len};
 use filbert::wire::qrp::{Progress, Receiver, WordHash};
+use filbert::wire::transfer::{HashTree, TigerHash};
 use filbert::wire::vendor::{self, Vendor};
 use filbert::wire::{Bye, Framer, Hit, Kind, Pong, Query};
 use support::{Message, Script, Servent};
@@ -140,5 +141,24 @@ fn queries_reach_the_recorded_leaves() {
         let queries = texts.map(|text| Message::query(text, 3));
         ultrapeer.send_all(&queries);
         reaching.iter().for_each(|&at| assert_eq!(leaf.next(Kind::QUERY), queries[at].stepped(), "{name}"));
+    }
+}
+
+#[test]
+#[ignore = "needs the recorded streams"]
+fn gtk_gnutellas_trees_are_read_and_written_alike() {
+    let beside = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/captures");
+    let folder = std::env::var_os("FILBERT_CAPTURES").map_or_else(beside, PathBuf::from);
+    for (size, in_all, lowest) in [(300_000, 3, 2), (20_000_000, 157, 77)] {
+        let theirs = std::fs::read(folder.join(format!("beyond-tcp/http/thex-{size}.dime"))).unwrap();
+        let levels = &theirs[theirs.len() - 24 * in_all..];
+        let tree = HashTree::from_thex(&theirs, size, TigerHash(*levels.first_chunk().unwrap())).unwrap();
+        assert_eq!(tree.nodes().len(), lowest);
+        // Only the UUID, which is the writer's choice, may differ.
+        let ours = tree.to_thex();
+        assert!(ours.len() == theirs.len() && ours.ends_with(levels));
+        assert!(
+            ours.iter().zip(&theirs).all(|(a, b)| a == b || a.is_ascii_hexdigit() && b.is_ascii_hexdigit())
+        );
     }
 }
