@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use super::budget::worth_keeping;
 use super::run_log::{RunLog, Span};
 
 /// It holds its spans in the log, so it must be emptied before it is dropped.
@@ -55,7 +56,7 @@ impl Backlog {
     /// Gives back the memory that a busy spell took.
     pub fn trim(&mut self) {
         let needed = std::mem::replace(&mut self.peak, self.spans.len());
-        self.spans.shrink_to((4 * needed).max(16));
+        self.spans.shrink_to(worth_keeping(self.spans.capacity(), needed.max(8)));
     }
 }
 

@@ -88,6 +88,12 @@ impl Drop for Reservation {
     }
 }
 
+/// The capacity to keep for a buffer that has of late `needed` so much. The margin keeps one whose use
+/// only wavers from being allocated again and again.
+pub(super) fn worth_keeping(capacity: usize, needed: usize) -> usize {
+    if capacity > 8 * needed { 2 * needed } else { capacity }
+}
+
 /// One buffer's part of what is in use. It is returned on drop.
 #[derive(Debug)]
 pub(super) struct Lease {

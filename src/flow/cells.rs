@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Traffic;
-use super::budget::{Budget, Lease};
+use super::budget::{Budget, Lease, worth_keeping};
 use super::run_log::{RunLog, Span};
 use crate::base::tick::Tick;
 use crate::wire::{Header, Kind};
@@ -202,7 +202,7 @@ impl Store {
         let needed = std::mem::replace(&mut self.peak, self.in_use);
         if self.in_use == 0 {
             self.cells.clear();
-            self.cells.shrink_to(4 * needed);
+            self.cells.shrink_to(worth_keeping(self.cells.capacity(), needed));
             self.free = NONE;
             self.lease.set(self.cells.capacity() * size_of::<Cell>());
         }

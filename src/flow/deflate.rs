@@ -3,6 +3,8 @@
 //! A compressor takes some 300 KiB, so a worker has one for all its links. A link keeps only the
 //! last bytes that it sent, and the compressor is primed with those before each of its blocks.
 
+use std::collections::VecDeque;
+
 use flate2::{Compress, Compression, FlushCompress};
 
 use super::Ring;
@@ -16,14 +18,23 @@ const LEAST_COMPRESSED: usize = 40;
 
 /// The last bytes that a link has sent, before compression.
 #[derive(Debug, Default)]
-pub(super) struct History(Vec<u8>);
+pub(super) struct History(VecDeque<u8>);
 
 impl History {
     fn extend(&mut self, sent: &[u8]) {
         let sent = &sent[sent.len().saturating_sub(HISTORY_BYTES)..];
         self.0.drain(..(self.0.len() + sent.len()).saturating_sub(HISTORY_BYTES));
         self.0.reserve_exact(HISTORY_BYTES - self.0.len());
-        self.0.extend_from_slice(sent);
+        self.0.extend(sent);
+    }
+
+    /// Replaces `out` with the last `len` bytes, or all that there are.
+    fn copy_recent(&self, len: usize, out: &mut Vec<u8>) {
+        let (older, newer) = self.0.as_slices();
+        let from_older = len.saturating_sub(newer.len()).min(older.len());
+        out.clear();
+        out.extend_from_slice(&older[older.len() - from_older..]);
+        out.extend_from_slice(&newer[newer.len().saturating_sub(len)..]);
     }
 }
 
@@ -38,7 +49,7 @@ pub(super) struct Packer {
 }
 
 impl Packer {
-    /// A hurried packer does not compress.
+    /// A hurried packer does not compress, and keeps no history.
     pub fn set_hurried(&mut self, hurried: bool) {
         self.hurried = hurried;
     }
@@ -63,7 +74,11 @@ impl Packer {
         } else {
             store(&self.plain, ring);
         }
-        history.extend(&self.plain);
+        if self.hurried {
+            history.0.clear()
+        } else {
+            history.extend(&self.plain)
+        }
         self.plain.clear();
     }
 
@@ -72,8 +87,8 @@ impl Packer {
         let compressor = self.compressor.get_or_insert_with(|| Compress::new(Compression::default(), false));
         compressor.reset();
         // Priming takes time for every byte, and a short block has little to find.
-        let recent = &history.0[history.0.len().saturating_sub(6 * self.plain.len())..];
-        compressor.set_dictionary(recent).expect("a fresh compressor takes a dictionary");
+        history.copy_recent(6 * self.plain.len(), &mut self.packed);
+        compressor.set_dictionary(&self.packed).expect("a fresh compressor takes a dictionary");
         self.packed.clear();
         // With room to spare, one call takes all the input and completes the flush.
         self.packed.reserve(2 * self.plain.len());

@@ -2,7 +2,8 @@
 
 use miniz_oxide::inflate::TINFLStatus;
 use miniz_oxide::inflate::core::inflate_flags::{
-    TINFL_FLAG_HAS_MORE_INPUT, TINFL_FLAG_PARSE_ZLIB_HEADER, TINFL_FLAG_USING_NON_WRAPPING_OUTPUT_BUF,
+    TINFL_FLAG_HAS_MORE_INPUT, TINFL_FLAG_IGNORE_ADLER32, TINFL_FLAG_PARSE_ZLIB_HEADER,
+    TINFL_FLAG_USING_NON_WRAPPING_OUTPUT_BUF,
 };
 use miniz_oxide::inflate::core::{DecompressorOxide, decompress_with_limit};
 
@@ -55,7 +56,9 @@ impl Inflater {
     pub fn inflate(&mut self, now: Tick, input: &mut &[u8], most: usize) -> Result<&[u8], InflateError> {
         self.make_room();
         let linear = if self.wrapped { 0 } else { TINFL_FLAG_USING_NON_WRAPPING_OUTPUT_BUF };
-        let flags = TINFL_FLAG_PARSE_ZLIB_HEADER | TINFL_FLAG_HAS_MORE_INPUT | linear;
+        // The checksum comes only at the stream's end, when every message has been acted on.
+        let flags =
+            TINFL_FLAG_IGNORE_ADLER32 | TINFL_FLAG_PARSE_ZLIB_HEADER | TINFL_FLAG_HAS_MORE_INPUT | linear;
         let (status, taken, made) =
             decompress_with_limit(&mut self.state, input, &mut self.window, self.at, most, flags);
         *input = &input[taken..];

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::budget::{Budget, Lease};
+use super::budget::{Budget, Lease, worth_keeping};
 
 /// A ring's content, in order. The second part is empty unless it wraps.
 pub type Parts<'a> = [&'a [u8]; 2];
@@ -76,11 +76,8 @@ impl Ring {
     /// Gives back what has not been needed since the last call.
     pub fn trim(&mut self) {
         let needed = std::mem::replace(&mut self.peak, self.bytes.len());
-        // The margin keeps a ring whose use only wavers from being allocated again and again.
-        if capacity_for(8 * needed) < self.bytes.capacity() {
-            self.bytes.shrink_to(capacity_for(2 * needed));
-            self.lease.set(self.bytes.capacity());
-        }
+        self.bytes.shrink_to(worth_keeping(self.bytes.capacity(), capacity_for(needed)));
+        self.lease.set(self.bytes.capacity());
     }
 }
 

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use arrayvec::ArrayVec;
 
 use super::Traffic;
-use super::budget::{Budget, Lease};
+use super::budget::{Budget, Lease, worth_keeping};
 use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
 use crate::wire::{Frames, Header, Kind};
@@ -251,7 +251,7 @@ impl RunLog {
             self.drop_oldest_page();
         }
         let needed = std::mem::take(&mut self.peak).max(self.pages.len());
-        self.pages.shrink_to((4 * needed).min(self.most_pages()));
+        self.pages.shrink_to(worth_keeping(self.pages.capacity(), needed).min(self.most_pages()));
         self.lease.set(self.pages.capacity() * size_of::<Page>());
     }
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use foldhash::fast::FixedState;
 
+use super::budget::worth_keeping;
 use super::cells::{Chain, Item, Store};
 use super::{Losses, Traffic};
 use crate::base::link_id::LinkId;
@@ -196,7 +197,7 @@ impl Sources {
 
     /// Gives back the memory that a crowd of sources took.
     pub fn trim(&mut self) {
-        let keep = (4 * self.queues.len()).max(7);
+        let keep = worth_keeping(self.queues.capacity(), self.queues.len().max(4));
         self.queues.shrink_to(keep);
         self.turns.shrink_to(keep);
     }

@@ -7,11 +7,9 @@ use crate::base::link_id::LinkId;
 use crate::sys::hints;
 use crate::wire::qrp::{Table, WordHash};
 
-/// The size of the union of the leaves' tables, which is what other ultrapeers are sent.
+/// The size of the index, and of the union of the leaves' tables that other ultrapeers are sent.
 pub const LEAF_TABLE_BITS: u8 = 16;
-/// The index is coarser, to cost a leaf 4 KiB. Its candidates are checked against their own tables.
-const INDEX_BITS: u8 = 15;
-const ROWS: usize = 1 << INDEX_BITS;
+const ROWS: usize = 1 << LEAF_TABLE_BITS;
 const ROW_WORDS: usize = 8;
 const GROUP: usize = 64 * ROW_WORDS;
 
@@ -24,12 +22,20 @@ struct Row([u64; ROW_WORDS]);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Column(usize);
 
+#[derive(Debug)]
+struct Leaf {
+    link: LinkId,
+    table: Arc<Table>,
+    /// Its table is finer than the index, and has the last word.
+    is_finer: bool,
+}
+
 /// The tables of one worker's leaves, turned sideways: from slot to a bitmap of leaves.
 #[derive(Debug, Default)]
 pub struct LeafIndex {
     /// [`ROWS`] for each group.
     rows: Vec<Row>,
-    columns: Vec<Option<(LinkId, Arc<Table>)>>,
+    columns: Vec<Option<Leaf>>,
     free: Vec<Column>,
     /// For each slot of the union, how many leaves set it.
     holders: Vec<u16>,
@@ -59,7 +65,7 @@ impl LeafIndex {
             self.holders[slot] += 1;
             *self.word(column, slot) |= 1 << (column.0 % 64);
         }
-        self.columns[column.0] = Some((leaf, table));
+        self.columns[column.0] = Some(Leaf { link: leaf, is_finer: table.bits() > LEAF_TABLE_BITS, table });
         column
     }
 
@@ -74,7 +80,7 @@ impl LeafIndex {
     }
 
     pub fn remove(&mut self, column: Column) {
-        let (_, table) = self.columns[column.0].take().expect("a column is removed once");
+        let Leaf { table, .. } = self.columns[column.0].take().expect("a column is removed once");
         for slot in resized(&table).set_slots() {
             self.holders[slot] -= 1;
             *self.word(column, slot) &= !(1 << (column.0 % 64));
@@ -83,8 +89,7 @@ impl LeafIndex {
     }
 
     fn word(&mut self, column: Column, slot: usize) -> &mut u64 {
-        &mut self.rows[column.0 / GROUP * ROWS + (slot >> (LEAF_TABLE_BITS - INDEX_BITS))].0
-            [column.0 % GROUP / 64]
+        &mut self.rows[column.0 / GROUP * ROWS + slot].0[column.0 % GROUP / 64]
     }
 
     /// Everything that any leaf has.
@@ -96,25 +101,22 @@ impl LeafIndex {
         union
     }
 
-    /// Has the rows loaded that usually rule every leaf out, while earlier queries are matched.
+    /// Has a query's rows loaded while earlier queries are matched.
     pub fn prefetch(&self, keywords: &Keywords) {
         for rows in self.rows.chunks(ROWS) {
-            keywords
-                .words
-                .iter()
-                .take(keywords.misses_allowed() + 2)
-                .for_each(|word| hints::prefetch(&rows[word.slot(INDEX_BITS)]));
+            keywords.words.iter().for_each(|word| hints::prefetch(&rows[word.slot(LEAF_TABLE_BITS)]));
         }
     }
 
+    #[inline]
     pub fn for_each_match(&self, keywords: &Keywords, mut each: impl FnMut(LinkId)) {
         for (rows, columns) in self.rows.chunks(ROWS).zip(self.columns.chunks(GROUP)) {
             for (at, mut bits) in candidates(rows, keywords).into_iter().enumerate() {
                 while bits != 0 {
-                    if let Some((leaf, table)) = &columns[at * 64 + bits.trailing_zeros() as usize]
-                        && keywords.match_table(table)
+                    if let Some(leaf) = &columns[at * 64 + bits.trailing_zeros() as usize]
+                        && (!leaf.is_finer || keywords.match_table(&leaf.table))
                     {
-                        each(*leaf);
+                        each(leaf.link);
                     }
                     bits &= bits - 1;
                 }
@@ -124,7 +126,7 @@ impl LeafIndex {
 }
 
 fn candidates(rows: &[Row], keywords: &Keywords) -> [u64; ROW_WORDS] {
-    let by_urn = keywords.urn.map_or(Row::default(), |urn| rows[urn.slot(INDEX_BITS)]).0;
+    let by_urn = keywords.urn.map_or(Row::default(), |urn| rows[urn.slot(LEAF_TABLE_BITS)]).0;
     if keywords.words.is_empty() {
         return by_urn;
     }
@@ -132,7 +134,7 @@ fn candidates(rows: &[Row], keywords: &Keywords) -> [u64; ROW_WORDS] {
     let mut within = [[u64::MAX; ROW_WORDS]; MAX_WORDS / 3 + 1];
     let allowed = keywords.misses_allowed();
     for word in &keywords.words {
-        let (row, mut one_to_spare) = (rows[word.slot(INDEX_BITS)].0, [0; ROW_WORDS]);
+        let (row, mut one_to_spare) = (rows[word.slot(LEAF_TABLE_BITS)].0, [0; ROW_WORDS]);
         for leaves in &mut within[..=allowed] {
             let still = std::array::from_fn(|i| leaves[i] & row[i] | one_to_spare[i]);
             one_to_spare = std::mem::replace(leaves, still);
