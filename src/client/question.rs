@@ -56,8 +56,7 @@ impl Question {
         if self.urn.is_some() {
             return found.urn == self.urn;
         }
-        let name = fold(&found.name);
-        self.folded.split(' ').all(|word| name.contains(word))
+        words::has_all(&fold(&found.name), &self.folded)
     }
 }
 

@@ -33,11 +33,14 @@ const MAX_SPANS: usize = 1024;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Overflow;
 
-/// Whether a request may wait for company.
+/// How long a request may wait for company.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pace {
-    Batched,
     Prompt,
+    /// For the batch delay.
+    Batched,
+    /// For a second, on a plain link too.
+    Unhurried,
 }
 
 /// The sending side of a link. [`Egress::abandon`] it before it is dropped.
@@ -115,8 +118,9 @@ impl Egress {
             // A pong, a write or the next tick will bring the link's turn.
         } else if pace == Pace::Prompt || self.backlog.bytes() >= FULL_PACKET {
             self.due = Tick::ZERO;
-        } else if self.due == Tick::NEVER {
-            self.due = cx.now + self.batch_delay;
+        } else {
+            let wait = if pace == Pace::Batched { self.batch_delay } else { Duration::from_secs(1) };
+            self.due = self.due.min(cx.now + wait);
         }
     }
 

@@ -2,6 +2,7 @@
 
 use arrayvec::ArrayVec;
 
+use super::bonchi::notices;
 use super::envelope::{Envelope, Envelopes};
 use super::handshakes::Opened;
 use super::links::{Ended, Handled};
@@ -118,7 +119,7 @@ impl Node {
             Role::Leaf => self.first_hop.vet(links, from, header.guid, query.payload)?,
             Role::Ultrapeer | Role::Plain => query.payload,
         };
-        let beaten = self.bonchi.compare_paths(links, mail, header.guid, hash, &query.copy);
+        let beaten = self.bonchi.on_copy(links, mail, &query, hash);
         if query.novelty == Novelty::First {
             self.answers.answer(links, from, header, payload);
         }
@@ -153,11 +154,15 @@ impl Node {
             Vendor::StatusResponse(kept) => self.searches.guide(from, guid, kept),
             Vendor::ProxyRequest => pushes::on_proxy_request(shared, links, from, guid)?,
             Vendor::ProxyAck(addr) => pushes::on_proxy_ack(shared, links, from, addr)?,
-            Vendor::Stop { redundant, kept } => self.bonchi.on_stop(links, from, &redundant, &kept)?,
-            Vendor::Reset { radius, lost } => {
-                self.bonchi.on_reset(links, mail, from, Reset { radius, lost })?
+            Vendor::Stop { redundant, kept } => {
+                self.bonchi.on_stop(links, &self.repairs, from, &redundant, &kept)?
             }
-            Vendor::Neighbours(list) => self.bonchi.on_neighbour_list(links, from, list)?,
+            Vendor::Reset { radius, lost } => {
+                self.repairs.on_reset(links, mail, from, Reset { radius, lost })?
+            }
+            Vendor::Neighbours(list) => self.repairs.on_neighbour_list(links, from, list)?,
+            Vendor::Notices(digests) => notices::on_notices(shared, links, from, digests)?,
+            Vendor::Pull(digests) => notices::on_pull(links, self.fan_out.shelf(), from, digests)?,
             Vendor::Walk { steps_left, hops, query } => {
                 self.on_walker(from, walks::Walker { guid, steps_left, hops, query })?
             }
@@ -191,7 +196,7 @@ impl Node {
         if let Err(reason) = self.searches.note_own(links, guid, payload) {
             return links.count_drop(reason);
         }
-        self.bonchi.note_own(links, mail, guid);
+        self.bonchi.note_own(links, mail, guid, payload);
         let (ttl, audience) = match style {
             Style::Flood { ttl } => (ttl, Audience::All),
             Style::Dynamic | Style::Walk => (1, Audience::Leaves),
@@ -210,7 +215,9 @@ impl Node {
         match envelope {
             Envelope::Run(run) => self.fan_out.deliver(links, self.tables.leaves(), run),
             Envelope::Ping { source, ping } => self.pings.deliver(links, source, ping),
-            Envelope::Request { to, source, request } => self.searches.deliver(links, to, source, request),
+            Envelope::Request { to, source, step, request } => {
+                self.searches.deliver(links, to, source, step, request)
+            }
             Envelope::Reply { to, source, reply } => {
                 if let Some(hit) = replies::hit_for_a_searcher(links, to, reply) {
                     self.searches.note_results(source, reply.header().guid, &hit);
@@ -221,8 +228,10 @@ impl Node {
             Envelope::BetterCopy { guid, better, worse, payload } => {
                 self.bonchi.deliver_better_copy(links, guid, payload, &better, &worse)
             }
-            Envelope::Stop { to, message } => self.bonchi.deliver_stop(links, to, message),
-            Envelope::Reset { source, reset } => self.bonchi.deliver_reset(links, source, reset),
+            Envelope::Stop { to, redundant, kept } => {
+                self.bonchi.deliver_stop(links, &self.repairs, to, redundant, kept)
+            }
+            Envelope::Reset { source, reset } => self.repairs.deliver_reset(links, source, reset),
             Envelope::Dismiss { link, code } => neighbours::deliver_dismissal(links, link, code),
         }
     }
@@ -250,7 +259,7 @@ impl Node {
         self.tables.forget(links, ended.link);
         self.searches.end_all_of(ended.link);
         if !self.timers.is_stopping() {
-            self.bonchi.repair_after(links, &mut self.mail, ended.link, ended.bye);
+            self.repairs.repair_after(links, &mut self.mail, ended.link, ended.bye);
         }
     }
 
@@ -279,14 +288,16 @@ impl Node {
         self.handshakes.expire(links);
         links.for_each_peer(|links, id| {
             links.tend_flow(id);
-            self.bonchi.watch_for_silence(links, mail, id);
+            self.repairs.watch_for_silence(links, mail, id);
+            notices::tell(links, id);
+            notices::pull_missing(shared, links, id);
         });
         for (slot, beat) in beat.slots(links.slot_count()) {
             if let Some((peer, Role::Ultrapeer | Role::Plain)) = timers::tend_link(shared, links, slot, beat)
                 && beat.starts_second()
             {
                 self.pings.ask_for_hosts(links, peer, self.neighbours.is_short_of_hosts());
-                self.bonchi.tend(links, peer);
+                self.repairs.tend(links, peer);
             }
         }
         self.searches.step_all(links, mail);

@@ -42,6 +42,8 @@ pub(super) enum Envelope<'a> {
     Request {
         to: LinkId,
         source: LinkId,
+        /// The step of a dynamic query that sends it.
+        step: Option<NodeId>,
         request: Frame<'a>,
     },
     /// A hit, pong or push for one link, as it came.
@@ -60,7 +62,8 @@ pub(super) enum Envelope<'a> {
     /// A BONCHI stop message for one link.
     Stop {
         to: LinkId,
-        message: &'a [u8],
+        redundant: PathStack,
+        kept: PathStack,
     },
     Reset {
         source: LinkId,
@@ -92,9 +95,14 @@ impl Fields<'_> {
         self
     }
 
+    fn node(&mut self, node: Option<NodeId>) -> &mut Self {
+        self.byte(node.is_some().into()).0.put_u32_ne(node.unwrap_or_default().0);
+        self
+    }
+
     fn path(&mut self, path: &PathStack) -> &mut Self {
-        self.byte(path.len() as u8).byte(path.first_is_selective.into());
-        path.iter().for_each(|node| self.0.put_u32_ne(node.0));
+        self.0.put_u32_ne(4 * path.len() as u32 + 1);
+        path.write(self.0);
         self
     }
 
@@ -132,11 +140,14 @@ impl<'a> Envelopes<'a> {
         Frame::whole(self.bytes())
     }
 
+    fn node(&mut self) -> Option<NodeId> {
+        let (is_some, node) = (self.byte() != 0, NodeId(self.0.get_u32_ne()));
+        is_some.then_some(node)
+    }
+
+    /// An empty stack does not parse, and is the default.
     fn path(&mut self) -> PathStack {
-        let (len, mut path) = (self.byte(), PathStack::default());
-        path.first_is_selective = self.byte() != 0;
-        (0..len).for_each(|_| path.push(NodeId(self.0.get_u32_ne())));
-        path
+        PathStack::split_off(self.bytes()).map(|(_, path)| path).unwrap_or_default()
     }
 
     fn copy(&mut self) -> QueryCopy {
@@ -169,17 +180,15 @@ impl<'a> Envelope<'a> {
                 out.byte(0).link(run.source).bytes(run.audiences).bytes(run.plain).bytes(run.stacked)
             }
             Self::Ping { source, ping } => out.byte(1).link(*source).bytes(ping.bytes()),
-            Self::Request { to, source, request } => {
-                out.byte(2).link(*to).link(*source).bytes(request.bytes())
+            Self::Request { to, source, step, request } => {
+                out.byte(2).link(*to).link(*source).node(*step).bytes(request.bytes())
             }
             Self::Reply { to, source, reply } => out.byte(3).link(*to).link(*source).bytes(reply.bytes()),
             Self::BetterCopy { guid, better, worse, payload } => {
                 out.byte(4).bytes(&guid.0).copy(better).copy(worse).bytes(payload)
             }
-            Self::Stop { to, message } => out.byte(5).link(*to).bytes(message),
-            Self::Reset { source, reset } => {
-                out.byte(6).link(*source).byte(reset.radius).path(&PathStack::of(reset.lost.as_slice()))
-            }
+            Self::Stop { to, redundant, kept } => out.byte(5).link(*to).path(redundant).path(kept),
+            Self::Reset { source, reset } => out.byte(6).link(*source).byte(reset.radius).node(reset.lost),
             Self::Dismiss { link, code } => out.byte(7).link(*link).bytes(&code.0.to_ne_bytes()),
         };
     }
@@ -194,7 +203,12 @@ impl<'a> Envelope<'a> {
                 stacked: batch.bytes(),
             }),
             1 => Self::Ping { source: batch.link(), ping: batch.frame() },
-            2 => Self::Request { to: batch.link(), source: batch.link(), request: batch.frame() },
+            2 => Self::Request {
+                to: batch.link(),
+                source: batch.link(),
+                step: batch.node(),
+                request: batch.frame(),
+            },
             3 => Self::Reply { to: batch.link(), source: batch.link(), reply: batch.frame() },
             4 => Self::BetterCopy {
                 guid: Guid(batch.bytes().try_into().expect("a GUID")),
@@ -202,10 +216,10 @@ impl<'a> Envelope<'a> {
                 worse: batch.copy(),
                 payload: batch.bytes(),
             },
-            5 => Self::Stop { to: batch.link(), message: batch.bytes() },
+            5 => Self::Stop { to: batch.link(), redundant: batch.path(), kept: batch.path() },
             6 => Self::Reset {
                 source: batch.link(),
-                reset: Reset { radius: batch.byte(), lost: batch.path().first().copied() },
+                reset: Reset { radius: batch.byte(), lost: batch.node() },
             },
             7 => Self::Dismiss { link: batch.link(), code: ByeCode(batch.bytes().get_u16_ne()) },
             tag => unreachable!("no envelope has the tag {tag}"),

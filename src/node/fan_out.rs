@@ -3,7 +3,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::bonchi::notices;
 use super::envelope::{Envelope, PostedRun};
+use super::link::Redundancy;
 use super::links::Links;
 use super::mail::Mail;
 use super::run::{Audience, Form, Run};
@@ -11,7 +13,8 @@ use super::shared::Shared;
 use crate::base::link_id::LinkId;
 use crate::flow::Span;
 use crate::route::LeafIndex;
-use crate::wire::bonchi::PathStack;
+use crate::route::bonchi::{Shelf, Withheld};
+use crate::wire::bonchi::{Digest, PathStack};
 use crate::wire::{Frames, Header};
 
 #[derive(Debug)]
@@ -26,6 +29,7 @@ pub(super) struct FanOut {
     logged: [Option<Span>; 2],
     /// The entries that may go to peers.
     for_peers: Vec<usize>,
+    shelf: Shelf,
 }
 
 impl FanOut {
@@ -37,7 +41,13 @@ impl FanOut {
             stacking: false,
             logged: [None; 2],
             for_peers: Vec::new(),
+            shelf: Shelf::default(),
         }
+    }
+
+    /// The queries that BONCHI has withheld of late.
+    pub fn shelf(&mut self) -> &mut Shelf {
+        &mut self.shelf
     }
 
     /// Adds a query to the run, which must be sent before another link's is added. `header` is as it
@@ -53,7 +63,7 @@ impl FanOut {
     ) {
         if self.run.entries.is_empty() {
             self.source = source;
-            self.stacking = self.shared.paths().is_some();
+            self.stacking = self.shared.bonchi().is_some();
         }
         debug_assert_eq!(self.source, source);
         self.run.push(header, payload, audience, self.stacking.then(|| (path, self.shared.node_id())));
@@ -115,7 +125,10 @@ impl FanOut {
             let takes_all = self.for_peers.len() == count
                 && !by_table
                 && most_hops < link.hops_limit
-                && link.bonchi.as_mut().is_none_or(|bonchi| bonchi.withholds_none(now, &self.run.passed));
+                && link.bonchi.as_mut().is_none_or(|bonchi| {
+                    bonchi.withholds_none(now, &self.run.passed)
+                        && (bonchi.takes_steps() || !self.run.has_steps)
+                });
             if takes_all {
                 return self.send_entries(links, id, 0..count, form);
             }
@@ -139,13 +152,16 @@ impl FanOut {
             if !link.takes(run.entries[at].header, || &run.keywords[at]) {
                 continue;
             }
-            if link
-                .bonchi
-                .as_mut()
-                .is_some_and(|bonchi| bonchi.withholds(now, &run.paths[at], || &run.endings[at]))
-            {
-                self.count_withheld(links, to, at);
-                continue;
+            if let Some(bonchi) = &mut link.bonchi {
+                if run.paths[at].step().is_some() && !bonchi.takes_steps() {
+                    let stack = bonchi.selective_stack(now, self.shared.node_id(), None);
+                    self.send_with_stack(links, to, at, &stack);
+                    continue;
+                }
+                if let Some(redundancy) = bonchi.withholds(now, &run.paths[at], || &run.endings[at]) {
+                    self.withhold(links, to, at, redundancy);
+                    continue;
+                }
             }
             if wanted.end != at {
                 self.send_entries(links, to, wanted, form);
@@ -156,13 +172,32 @@ impl FanOut {
         self.send_entries(links, to, wanted, form);
     }
 
-    fn count_withheld(&mut self, links: &mut Links, from: LinkId, at: usize) {
-        let entry = &mut self.run.entries[at];
-        let is_first = !std::mem::replace(&mut entry.withheld, true);
-        let sole_carrier =
-            is_first.then(|| self.shared.routes.also_has(links.now(), entry.header.guid, from));
-        links.ledger.withheld(from, sole_carrier.flatten());
+    fn send_with_stack(&self, links: &mut Links, to: LinkId, at: usize, stack: &PathStack) {
+        let query = self.run.message(at, Form::Plain);
+        links.send_request(to, self.source, query.header(), |out| {
+            out.extend_from_slice(query.payload());
+            stack.write(out);
+        });
+    }
+
+    /// Counts a copy that a link is spared, and gives the neighbour notice of it.
+    fn withhold(&mut self, links: &mut Links, from: LinkId, at: usize, redundancy: Redundancy) {
+        let (now, header) = (links.now(), self.run.entries[at].header);
+        let mut sole_carrier = None;
+        let (digest, place) = self.run.entries[at].withheld.take().unwrap_or_else(|| {
+            sole_carrier = self.shared.routes.also_has(now, header.guid, from);
+            let digest = Digest::of(header, self.run.message(at, Form::Plain).payload());
+            (digest, self.shelf.put(self.run.message(at, Form::Stacked).bytes()))
+        });
+        self.run.entries[at].withheld = Some((digest, place.clone()));
+        links.ledger.withheld(from, sole_carrier);
         links.journal.tallies.bonchi_withheld += 1;
+
+        if let Some(notices) = links.bonchi_mut(from).ok().and_then(|bonchi| bonchi.notices.as_mut()) {
+            let rule = if let Redundancy::Rule(rule) = redundancy { Some(rule) } else { None };
+            notices.withhold(now, Withheld { digest, source: self.source, place, rule });
+            notices::tell(links, from);
+        }
     }
 
     fn send_to_leaves(&mut self, links: &mut Links, leaves: &LeafIndex) {

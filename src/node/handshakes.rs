@@ -308,7 +308,7 @@ impl Handshakes {
         link.ingress = Ingress::new(neighbour.since, size, terms.they_deflate());
         link.tables.receiver = (is_leaf || terms.last_hop_routing()).then(Default::default);
         link.tables.takes_ours = terms.takes_our_table();
-        link.bonchi = neighbour.bonchi.then(|| BonchiLink::new(neighbour.token, secret));
+        link.bonchi = neighbour.bonchi.map(|version| BonchiLink::new(version, neighbour.token, secret));
     }
 
     /// Returns the older link to the same servent that must make way, if there is one.

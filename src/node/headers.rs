@@ -9,11 +9,14 @@ use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
 use crate::overlay::{Neighbour, Refusal, Role, Roster, is_host, may_dial};
 use crate::wire::USER_AGENT;
+use crate::wire::bonchi;
 use crate::wire::handshake::{Block, BlockWriter};
 
 /// A random number that lasts for one run, in hex.
 const TOKEN: &str = "X-Filbert-Node";
 const BONCHI: &str = "X-Filbert-Bonchi";
+/// Version 0.1 knows only its own number, so a later one is offered beside it.
+const BONCHI_LATEST: &str = "X-Filbert-Bonchi-Latest";
 const WALK: &str = "X-Filbert-Walk";
 /// Leaves of gtk-gnutella refuse an ultrapeer that announces fewer links.
 const LEAST_DEGREE: usize = 16;
@@ -48,7 +51,7 @@ pub(super) fn introduce(block: &mut BlockWriter, shared: &Shared, advertised: So
         block.header("X-Ultrapeer-Query-Routing", "0.1");
     }
     if config.is_ultrapeer() && config.bonchi {
-        block.header(BONCHI, "0.1");
+        block.header(BONCHI, "0.1").header(BONCHI_LATEST, "0.2");
     }
     if config.compress {
         block.header("Accept-Encoding", "deflate");
@@ -116,6 +119,14 @@ impl Terms<'_> {
         self.between_ultrapeers() && self.config.last_hop_routing && self.has("X-Ultrapeer-Query-Routing")
     }
 
+    fn bonchi(&self) -> Option<bonchi::Version> {
+        let agreed =
+            self.between_ultrapeers() && self.config.bonchi && self.theirs.get(BONCHI) == Some("0.1");
+        agreed.then(|| {
+            if self.has(BONCHI_LATEST) { bonchi::Version::WithNotices } else { bonchi::Version::First }
+        })
+    }
+
     fn between_ultrapeers(&self) -> bool {
         self.config.is_ultrapeer() && self.role() == Role::Ultrapeer
     }
@@ -149,7 +160,7 @@ impl Terms<'_> {
             max_ttl: self.number("X-Max-TTL").unwrap_or(ORIGIN_TTL),
             takes_probes: self.has("X-Ext-Probes"),
             walks: self.theirs.get(WALK) == Some("0.1"),
-            bonchi: self.between_ultrapeers() && self.config.bonchi && self.theirs.get(BONCHI) == Some("0.1"),
+            bonchi: self.bonchi(),
             table: None,
             capacity: None,
             proxied: None,

@@ -59,6 +59,8 @@ tallies! {
     bonchi_withheld,
     bonchi_stops,
     bonchi_resets,
+    /// Withheld copies that we have asked for after all.
+    bonchi_pulls,
     dcma_rounds,
     dcma_drops,
 }

@@ -7,7 +7,7 @@ mod keep_alive;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-pub(super) use self::bonchi::BonchiLink;
+pub(super) use self::bonchi::{BonchiLink, Redundancy};
 pub(super) use self::handshake::{Handshake, Stage};
 use self::keep_alive::KeepAlive;
 use super::snapshot::LinkSnapshot;

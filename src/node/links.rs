@@ -17,7 +17,7 @@ pub(super) use self::ending::Ended;
 pub use self::slots::MAX_LINKS;
 use self::slots::Slots;
 use super::journal::Journal;
-use super::link::{Link, Opening, Stage};
+use super::link::{BonchiLink, Link, Opening, Stage};
 use super::shared::Shared;
 use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
@@ -130,6 +130,12 @@ impl Links {
     #[inline]
     pub fn open_mut(&mut self, id: LinkId) -> Option<&mut Link> {
         self.slots.open_mut(id)
+    }
+
+    /// BONCHI's state for an open link that has it.
+    #[inline]
+    pub fn bonchi_mut(&mut self, id: LinkId) -> Result<&mut BonchiLink, DropReason> {
+        self.open_mut(id).and_then(|link| link.bonchi.as_deref_mut()).ok_or(DropReason::Unexpected)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Link> {

@@ -69,6 +69,7 @@ pub struct Node {
     pings: pings::Pings,
     tables: tables::Tables,
     bonchi: bonchi::Bonchi,
+    repairs: bonchi::Repairs,
 }
 
 impl Node {
@@ -86,6 +87,7 @@ impl Node {
             pings: pings::Pings::new(&shared),
             tables: tables::Tables::new(&shared),
             bonchi: bonchi::Bonchi::new(&shared),
+            repairs: bonchi::Repairs::new(&shared),
             shared,
         }
     }
@@ -269,6 +271,7 @@ impl Node {
             counters: self.counters().clone(),
             tallies: *self.tallies(),
             handshakes: self.handshakes.len(),
+            searches: self.searches.len(),
             links: self.links.iter().filter(|link| link.is_open()).map(|link| link.snapshot(now)).collect(),
         }
     }

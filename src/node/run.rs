@@ -6,8 +6,8 @@ use super::envelope::PostedRun;
 use crate::base::link_id::LinkId;
 use crate::route::Keywords;
 use crate::route::bonchi::Endings;
-use crate::wire::bonchi::{NodeId, PathStack};
-use crate::wire::{HEADER_LEN, Header};
+use crate::wire::bonchi::{Digest, NodeId, PathStack};
+use crate::wire::{Frame, HEADER_LEN, Header};
 
 /// Which neighbours a query is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,8 +38,8 @@ pub(super) enum Form {
 pub(super) struct Entry {
     pub header: Header,
     pub audience: Audience,
-    /// BONCHI has withheld it from some link.
-    pub withheld: bool,
+    /// Once BONCHI has withheld it from some link: its digest, and its place on the shelf.
+    pub withheld: Option<(Digest, Range<u64>)>,
     /// Where it lies in each form.
     places: [Range<usize>; 2],
 }
@@ -54,6 +54,8 @@ pub(super) struct Run {
     pub paths: Vec<PathStack>,
     /// The nodes that any of its queries has passed.
     pub passed: Vec<NodeId>,
+    /// Some stack names a step of a dynamic query.
+    pub has_steps: bool,
     /// Worked out for each entry only if some link needs them.
     pub keywords: Vec<Keywords>,
     pub endings: Vec<Endings>,
@@ -75,6 +77,7 @@ impl Run {
         header.write(plain, payload);
         if let Some((path, us)) = path {
             self.passed.extend_from_slice(path);
+            self.has_steps |= path.step().is_some();
             let mut path = path.clone();
             path.push(us);
             header.write_with(stacked, |out| {
@@ -84,7 +87,7 @@ impl Run {
             self.paths.push(path);
         }
         let places = [starts[0]..plain.len(), starts[1]..stacked.len()];
-        self.entries.push(Entry { header, audience, withheld: false, places });
+        self.entries.push(Entry { header, audience, withheld: None, places });
         self.audiences.push(audience as u8);
     }
 
@@ -97,6 +100,11 @@ impl Run {
     pub fn place(&self, entries: Range<usize>, form: Form) -> Range<usize> {
         let place = |at: usize| &self.entries[at].places[form as usize];
         place(entries.start).start..place(entries.end - 1).end
+    }
+
+    /// One entry's whole message.
+    pub fn message(&self, at: usize, form: Form) -> Frame<'_> {
+        Frame::whole(&self.bytes(form)[self.place(at..at + 1, form)])
     }
 
     pub fn need_keywords(&mut self) {
@@ -125,6 +133,7 @@ impl Run {
         self.audiences.clear();
         self.paths.clear();
         self.passed.clear();
+        self.has_steps = false;
         self.keywords.clear();
         self.endings.clear();
     }

@@ -1,8 +1,7 @@
 //! Queries that start here: our own, and our leaves'.
 
 use std::sync::Arc;
-
-use fastrand::Rng;
+use std::time::Duration;
 
 use super::config::ORIGIN_TTL;
 use super::envelope::Envelope;
@@ -11,12 +10,15 @@ use super::mail::Mail;
 use super::queries;
 use super::shared::Shared;
 use crate::base::link_id::LinkId;
+use crate::base::tick::Tick;
 use crate::flow::{DropReason, Work};
 use crate::overlay::selection;
-use crate::route::dynamic::{Candidate, DynamicQuery};
+use crate::route::bonchi::mix;
+use crate::route::dynamic::{Candidate, DynamicQuery, Step};
 use crate::route::{Keywords, Pressure, Request};
+use crate::wire::bonchi::NodeId;
 use crate::wire::vendor::Vendor;
-use crate::wire::{Frame, Guid, Header, Hit, Kind, Query};
+use crate::wire::{Frame, Guid, Header, Hit, Kind, Query, Sha1Urn, words};
 
 /// Dynamic queries under way, for one leaf and for one worker. One more ends the oldest.
 const PER_LEAF: usize = 8;
@@ -25,11 +27,14 @@ const PER_WORKER: usize = 1024;
 const LEAF_RESULTS: u32 = 50;
 const HASH_RESULTS: u32 = 10;
 const OWN_RESULTS: u32 = 150;
+/// Our searches ask equally good neighbours in the same order for this long, so that BONCHI's rules
+/// fit the next one. Then the order changes, so that the same are not always asked first.
+const ORDER_LASTS: Duration = Duration::from_secs(3600);
 
 /// How a search of our own spreads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Style {
-    /// A few neighbours at a time, until there are results enough. A leaf leaves that to its ultrapeers.
+    /// One neighbour at a time, until there are results enough. A leaf leaves that to its ultrapeers.
     Dynamic,
     /// To one neighbour per hop. Where no neighbour walks, it is dynamic.
     Walk,
@@ -51,6 +56,9 @@ struct Terms {
 struct Search {
     terms: Terms,
     payload: Vec<u8>,
+    /// What a result must be to count: the file with this hash, or else have these folded words.
+    urn: Option<Sha1Urn>,
+    words: String,
     keywords: Keywords,
     class: Option<selection::Class>,
     progress: DynamicQuery,
@@ -65,10 +73,10 @@ pub(super) struct Searches {
     /// Ended ones, kept for their storage.
     spare: Vec<Search>,
     candidates: Vec<Candidate>,
-    words: String,
+    /// A result's name, folded.
+    name: String,
     /// Of our own searches on the route table.
     pressure: Pressure,
-    rng: Rng,
 }
 
 impl Searches {
@@ -78,10 +86,13 @@ impl Searches {
             active: Vec::new(),
             spare: Vec::new(),
             candidates: Vec::new(),
-            words: String::new(),
+            name: String::new(),
             pressure: Pressure::default(),
-            rng: shared.fork_rng(),
         }
+    }
+
+    pub fn len(&self) -> usize {
+        self.active.len()
     }
 
     /// Notes that hits with this GUID are for us.
@@ -100,8 +111,8 @@ impl Searches {
             return self.start(links, mail, terms, payload);
         }
         for peer in self.shared.overlay.lock().roster.peers() {
-            let header = Header::new(guid, Kind::QUERY, peer.max_ttl.min(self.origin_ttl(0)));
-            post_query(links, mail, peer.link, LinkId::LOCAL, header, payload);
+            let step = Step { link: peer.link, ttl: peer.max_ttl.min(self.origin_ttl(0)), id: None };
+            post_query(links, mail, step, LinkId::LOCAL, guid, payload);
         }
     }
 
@@ -129,13 +140,14 @@ impl Searches {
 
     fn start(&mut self, links: &mut Links, mail: &mut Mail, terms: Terms, payload: &[u8]) {
         self.make_room(terms.owner);
-        let spare = self.spare.pop().map(|old| (old.payload, old.progress));
-        let (mut kept_payload, mut progress) = spare.unwrap_or_default();
+        let spare = self.spare.pop().map(|old| (old.payload, old.words, old.progress));
+        let (mut kept_payload, mut words, mut progress) = spare.unwrap_or_default();
         payload.clone_into(&mut kept_payload);
-        progress.restart(links.now(), terms.wanted);
-        let keywords = Keywords::of_query(payload, &mut self.words);
-        let class = selection::Class::guess(&self.words);
-        self.active.push(Search { terms, payload: kept_payload, keywords, class, progress });
+        progress.restart(links.now(), terms.wanted, self.shared.token);
+        let keywords = Keywords::of_query(payload, &mut words);
+        let class = selection::Class::guess(&words);
+        let urn = Query::parse(payload).ok().and_then(|query| query.extensions.sha1());
+        self.active.push(Search { terms, payload: kept_payload, urn, words, keywords, class, progress });
         links.ledger.own_request();
         links.charge(Work::SEARCH);
         self.step(links, mail, self.active.len() - 1);
@@ -169,11 +181,10 @@ impl Searches {
 
     fn step(&mut self, links: &mut Links, mail: &mut Mail, at: usize) {
         let Terms { owner, guid, guided, .. } = self.active[at].terms;
-        let hops = u8::from(owner != LinkId::LOCAL);
-        self.list_candidates(at, self.origin_ttl(hops));
+        self.list_candidates(links.now(), at, self.origin_ttl(hops_of(owner)));
         let Search { progress, payload, .. } = &mut self.active[at];
-        let goes_on = progress.step(links.now(), &mut self.candidates, |to, ttl| {
-            post_query(links, mail, to, owner, Header { guid, kind: Kind::QUERY, ttl, hops }, payload)
+        let goes_on = progress.step(links.now(), &mut self.candidates, |step| {
+            post_query(links, mail, step, owner, guid, payload)
         });
         if !goes_on {
             self.end(at);
@@ -182,7 +193,8 @@ impl Searches {
         }
     }
 
-    fn list_candidates(&mut self, at: usize, max_ttl: u8) {
+    fn list_candidates(&mut self, now: Tick, at: usize, max_ttl: u8) {
+        let order = mix(self.shared.token ^ ((now - Tick::ZERO).as_secs() / ORDER_LASTS.as_secs()));
         let (search, overlay) = (&self.active[at], self.shared.overlay.lock());
         let score = |addr| Some(overlay.selection.as_ref()?.score(addr?, search.class));
         self.candidates.clear();
@@ -193,13 +205,20 @@ impl Searches {
             worth_probing: peer.takes_probes
                 && peer.max_ttl.min(max_ttl) > 1
                 && peer.table.as_ref().is_some_and(|table| search.keywords.match_table(table)),
-            // Chance breaks ties, so that the same neighbours are not always asked first.
-            preference: score(peer.listens).unwrap_or(0).min(0xFFFF) << 16 | self.rng.u32(..0x1_0000),
+            preference: u64::from(score(peer.listens).unwrap_or(0)) << 32
+                | mix(order ^ peer.link.to_bits()) >> 32,
         }));
     }
 
     /// Puts a query or a walker that is meant for one link alone on that link.
-    pub fn deliver(&self, links: &mut Links, to: LinkId, source: LinkId, request: Frame<'_>) {
+    pub fn deliver(
+        &self,
+        links: &mut Links,
+        to: LinkId,
+        source: LinkId,
+        step: Option<NodeId>,
+        request: Frame<'_>,
+    ) {
         let (now, header) = (links.now(), request.header());
         let Some(link) = links.open_mut(to) else { return links.count_drop(DropReason::LinkGone) };
         if header.hops >= link.hops_limit {
@@ -207,7 +226,7 @@ impl Searches {
         }
         let is_query = header.kind == Kind::QUERY;
         let bonchi = link.bonchi.as_mut().filter(|_| is_query);
-        let stack = bonchi.map(|bonchi| bonchi.selective_stack(now, self.shared.node_id()));
+        let stack = bonchi.map(|bonchi| bonchi.selective_stack(now, self.shared.node_id(), step));
         if is_query {
             links.ledger.own_copy(to);
         }
@@ -217,10 +236,17 @@ impl Searches {
         });
     }
 
-    /// Counts a hit that is on its way to a leaf, or to ourselves.
+    /// Counts the results in a hit for a leaf or for ourselves, if they are what was asked for.
     pub fn note_results(&mut self, source: LinkId, guid: Guid, hit: &Hit<'_>) {
         if let Some(search) = self.active.iter_mut().find(|search| search.terms.guid == guid) {
-            search.progress.on_results(source, hit.count.into());
+            let asked_for = hit.records().filter(|record| match search.urn {
+                Some(urn) => record.extensions.sha1() == Some(urn),
+                None => {
+                    words::fold(record.name, &mut self.name);
+                    words::has_all(&self.name, &search.words)
+                }
+            });
+            search.progress.on_results(source, asked_for.count() as u32);
         }
     }
 
@@ -252,16 +278,17 @@ impl Searches {
     }
 }
 
-fn post_query(
-    links: &mut Links,
-    mail: &mut Mail,
-    to: LinkId,
-    source: LinkId,
-    header: Header,
-    payload: &[u8],
-) {
+/// A leaf's query has already come one hop.
+fn hops_of(owner: LinkId) -> u8 {
+    u8::from(owner != LinkId::LOCAL)
+}
+
+fn post_query(links: &mut Links, mail: &mut Mail, step: Step, source: LinkId, guid: Guid, payload: &[u8]) {
+    let header = Header { guid, kind: Kind::QUERY, ttl: step.ttl, hops: hops_of(source) };
     let post = |_: &mut Links, query: &[u8]| {
-        mail.post(to.worker(), &Envelope::Request { to, source, request: Frame::whole(query) })
+        let request =
+            Envelope::Request { to: step.link, source, step: step.id, request: Frame::whole(query) };
+        mail.post(step.link.worker(), &request);
     };
     links.compose(header, |out| out.extend_from_slice(payload), post);
 }

@@ -18,7 +18,7 @@ use crate::flow::Budget;
 use crate::overlay::dcma::Dcma;
 use crate::overlay::selection::Selection;
 use crate::overlay::{Blocklist, Dial, Dialler, Outcome, OwnAddress, Reach, Roster};
-use crate::route::bonchi::Paths;
+use crate::route::bonchi::{Heard, Memory, Paths};
 use crate::route::walk::Walks;
 use crate::route::{GuidHash, PongCache, RouteTable};
 use crate::wire::bonchi::NodeId;
@@ -81,7 +81,7 @@ pub struct Shared {
     /// Raised when `content` changes.
     content_version: AtomicU64,
     /// Made for the first BONCHI link.
-    paths: OnceLock<Paths>,
+    bonchi: OnceLock<Memory>,
     has_bonchi_links: AtomicBool,
     /// For each worker. One without links is sent no queries.
     has_links: Vec<AtomicBool>,
@@ -100,7 +100,7 @@ impl Shared {
             token: rng.u64(..),
             content: Mutex::new(Content { catalog: Arc::default(), leaves: vec![None; setup.workers] }),
             content_version: AtomicU64::new(1),
-            paths: OnceLock::new(),
+            bonchi: OnceLock::new(),
             has_bonchi_links: AtomicBool::new(false),
             has_links: (0..setup.workers).map(|_| AtomicBool::new(false)).collect(),
             overlay: Mutex::new(Overlay {
@@ -200,16 +200,16 @@ impl Shared {
 
     /// `None` while no link has BONCHI, so that a plain relay pays nothing for it.
     #[inline]
-    pub(super) fn paths(&self) -> Option<&Paths> {
-        self.paths.get().filter(|_| self.has_bonchi_links.load(Ordering::Relaxed))
+    pub(super) fn bonchi(&self) -> Option<&Memory> {
+        self.bonchi.get().filter(|_| self.has_bonchi_links.load(Ordering::Relaxed))
     }
 
     /// Has what is known of a GUID loaded while the messages before it are handled.
     #[inline]
     pub(super) fn prefetch(&self, hash: GuidHash) {
         self.routes.prefetch(hash);
-        if let Some(paths) = self.paths() {
-            paths.prefetch(hash);
+        if let Some(bonchi) = self.bonchi() {
+            bonchi.paths.prefetch(hash);
         }
     }
 
@@ -226,9 +226,15 @@ impl Shared {
 
     /// Called with the overlay's lock held, whenever the roster has changed.
     pub(super) fn note_bonchi_links(&self, roster: &Roster) {
-        let any = roster.peers().any(|peer| peer.bonchi);
+        let any = roster.peers().any(|peer| peer.bonchi.is_some());
         if any {
-            self.paths.get_or_init(|| Paths::new((self.config.routes / 4).clamp(64, 1 << 16)));
+            self.bonchi.get_or_init(|| Memory {
+                paths: Paths::new((self.config.routes / 2).clamp(64, 1 << 16)),
+                heard: Heard::new(
+                    self.config.routes.min(1 << 18),
+                    Rng::with_seed(!self.setup.seed[1]).u64(..),
+                ),
+            });
         }
         self.has_bonchi_links.store(any, Ordering::Relaxed);
     }

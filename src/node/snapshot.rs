@@ -41,6 +41,8 @@ pub struct NodeSnapshot {
     pub counters: Counters,
     pub tallies: Tallies,
     pub handshakes: usize,
+    /// Dynamic queries under way.
+    pub searches: usize,
     pub links: Vec<LinkSnapshot>,
 }
 

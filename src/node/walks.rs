@@ -103,7 +103,10 @@ fn send(
     links.compose(Header::new(guid, Kind::VENDOR, 1), payload, |_, message| {
         let chosen = std::iter::from_fn(|| next_link(&mut shared.overlay.lock(), guid, from)).take(count);
         let request = Frame::whole(message);
-        chosen.map(|to| mail.post(to.worker(), &Envelope::Request { to, source: from, request })).count() > 0
+        chosen
+            .map(|to| mail.post(to.worker(), &Envelope::Request { to, source: from, step: None, request }))
+            .count()
+            > 0
     })
 }
 

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use super::Dial;
 use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
-use crate::wire::ServentId;
 use crate::wire::qrp::Table;
+use crate::wire::{ServentId, bonchi};
 
 /// What a neighbour announced itself as.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,7 +46,7 @@ pub struct Neighbour {
     pub max_ttl: u8,
     pub takes_probes: bool,
     pub walks: bool,
-    pub bonchi: bool,
+    pub bonchi: Option<bonchi::Version>,
     pub table: Option<Arc<Table>>,
     /// Bytes a second, if the link has been seen full.
     pub capacity: Option<u64>,

@@ -1,6 +1,8 @@
 //! BONCHI's reasoning: which of two paths is redundant, and the rules that withhold it.
 //! See `docs/bonchi.md`.
 
+mod heard;
+mod notices;
 mod resets;
 mod rules;
 #[cfg(test)]
@@ -8,18 +10,20 @@ mod tests;
 
 use std::time::Duration;
 
+pub use self::heard::Heard;
+pub use self::notices::{Notices, Shelf, Withheld};
 pub use self::resets::{Reset, Resets};
-pub use self::rules::{Endings, MAX_RULES, Rules};
+pub use self::rules::{Endings, MAX_RULES, RuleKey, Rules};
 use super::striped::{GuidHash, Striped};
 use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
 use crate::wire::bonchi::{MAX_STACK, NodeId, PathStack};
 
-/// Copies of one query arrive within seconds of each other.
-const PATH_LIFETIME: Duration = Duration::from_secs(30);
+/// The steps of one dynamic query can be minutes apart.
+const PATH_LIFETIME: Duration = Duration::from_secs(300);
 
 /// Part of the protocol: every node must weigh an edge alike.
-fn mix(mut x: u64) -> u64 {
+pub fn mix(mut x: u64) -> u64 {
     x = (x ^ x >> 30).wrapping_mul(0xBF58_476D_1CE4_E5B9);
     x = (x ^ x >> 27).wrapping_mul(0x94D0_49BB_1331_11EB);
     x ^ x >> 31
@@ -51,6 +55,7 @@ struct Stored {
     nodes: [NodeId; MAX_STACK],
     len: u8,
     first_is_selective: bool,
+    is_step: bool,
     ttl: u8,
     hops: u8,
 }
@@ -65,6 +70,7 @@ impl From<&QueryCopy> for Stored {
             nodes,
             len: path.len() as u8,
             first_is_selective: path.first_is_selective,
+            is_step: path.step().is_some(),
             ttl,
             hops,
         }
@@ -73,7 +79,8 @@ impl From<&QueryCopy> for Stored {
 
 impl From<Stored> for QueryCopy {
     fn from(stored: Stored) -> QueryCopy {
-        let mut path = PathStack::of(&stored.nodes[..stored.len.into()]);
+        let nodes = &stored.nodes[..stored.len.into()];
+        let mut path = if stored.is_step { PathStack::of_step(nodes[0]) } else { PathStack::of(nodes) };
         path.first_is_selective = stored.first_is_selective;
         QueryCopy { from: LinkId::from_bits(stored.from), ttl: stored.ttl, hops: stored.hops, path }
     }
@@ -114,6 +121,35 @@ impl Paths {
             Rival { copy: rival, beaten }
         })
     }
+
+    /// Takes a copy that a step of a dynamic query has sent, and returns the link by which that step need
+    /// not come. `is_news` if the copy brings the query, or TTL to send it on.
+    ///
+    /// Of one step's copies the one with the fewest hops is kept. A later step is needed only where it
+    /// brings news, since a search that takes it has always taken the earlier ones.
+    pub fn offer_step(&self, now: Tick, hash: GuidHash, copy: &QueryCopy, is_news: bool) -> Option<LinkId> {
+        let stored = Stored::from(copy);
+        let rank = |copy: &Stored| (copy.hops, mix(copy.from ^ u64::from(copy.nodes[0].0)));
+        let redundant = self.0.update_or_insert(now, self.0.key(hash, 0), (stored, 1), |best| {
+            let same_step = best.is_step && best.nodes[0] == stored.nodes[0];
+            if is_news || (same_step && rank(&stored) < rank(best)) {
+                let beaten = std::mem::replace(best, stored);
+                return same_step.then_some(beaten.from).filter(|&from| from != stored.from);
+            }
+            // A probe depends on the query's words, so the next search may not make it.
+            let is_probe = best.first_is_selective && !best.is_step;
+            let is_kept_link = same_step && stored.from == best.from;
+            (!is_probe && !is_kept_link).then_some(stored.from)
+        });
+        redundant.flatten().map(LinkId::from_bits)
+    }
+}
+
+/// What BONCHI remembers of recent queries. One for all workers.
+#[derive(Debug)]
+pub struct Memory {
+    pub paths: Paths,
+    pub heard: Heard,
 }
 
 /// A loop that two copies have shown: the link to stop, and both branches from the fork on.

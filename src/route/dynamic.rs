@@ -1,18 +1,34 @@
-//! Dynamic querying: ask a few neighbours at a time, and stop when there are results enough.
+//! Dynamic querying: ask one neighbour at a time, and stop when there are results enough.
 
 use std::time::Duration;
 
+use super::bonchi::mix;
 use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
+use crate::wire::bonchi::NodeId;
 use crate::wire::vendor::STOP_QUERY;
 
 /// How many neighbours whose tables match are probed with TTL 1.
 const PROBES: usize = 3;
-/// The wait after a step. While nothing has been found, each step asks twice as many neighbours.
-const PAUSE_WITHOUT_RESULTS: Duration = Duration::from_millis(500);
-const PAUSE_WITH_RESULTS: Duration = Duration::from_millis(1500);
+/// The wait after a step, for each hop of the TTL that it sent, as the Dynamic Query Protocol has it.
+const WAIT_PER_HOP: Duration = Duration::from_millis(2400);
+/// Once this many ultrapeers have given under a tenth of the results wanted, each step halves the wait,
+/// down to gtk-gnutella's shortest.
+const WIDE_REACH: f64 = 3000.0;
+const LEAST_WAIT: Duration = Duration::from_millis(1500);
 const MAX_SOURCES: usize = 256;
-const LIFETIME: Duration = Duration::from_secs(120);
+/// Time enough to ask 32 neighbours at the full pace.
+pub const LIFETIME: Duration = Duration::from_secs(320);
+
+/// Sending a query to one ultrapeer.
+#[derive(Clone, Copy, Debug)]
+pub struct Step {
+    pub link: LinkId,
+    pub ttl: u8,
+    /// The same for all our searches that have asked the same links with the same TTLs so far, so
+    /// that BONCHI can learn where the step brings nothing new. A probe has none.
+    pub id: Option<NodeId>,
+}
 
 /// An ultrapeer that a query could be sent to.
 #[derive(Clone, Copy, Debug)]
@@ -23,7 +39,7 @@ pub struct Candidate {
     /// It takes a query again after a probe, and its table matches this one.
     pub worth_probing: bool,
     /// Higher ones are asked first.
-    pub preference: u32,
+    pub preference: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -41,7 +57,9 @@ pub struct DynamicQuery {
     wanted: u32,
     started: Tick,
     next_step: Tick,
-    batch: usize,
+    wait_per_hop: Duration,
+    /// A hash of the steps so far.
+    history: u64,
     asked: Vec<Asked>,
     /// How many results the leaf says that it kept.
     kept: Option<u16>,
@@ -52,9 +70,18 @@ fn reach(degree: u8, ttl: u8) -> f64 {
 }
 
 impl DynamicQuery {
-    pub fn restart(&mut self, now: Tick, wanted: u32) {
+    /// `origin` tells this servent's steps from all others.
+    pub fn restart(&mut self, now: Tick, wanted: u32, origin: u64) {
         self.asked.clear();
-        (self.wanted, self.started, self.next_step, self.batch, self.kept) = (wanted, now, now, 1, None);
+        *self = DynamicQuery {
+            wanted,
+            started: now,
+            next_step: now,
+            wait_per_hop: WAIT_PER_HOP,
+            history: origin,
+            asked: std::mem::take(&mut self.asked),
+            kept: None,
+        };
     }
 
     pub fn is_due(&self, now: Tick) -> bool {
@@ -85,50 +112,49 @@ impl DynamicQuery {
         self.kept.map_or(total - most + runner_up, u32::from)
     }
 
-    /// Calls `send` with each link to ask now and the TTL to use. Returns whether there is more to do.
-    pub fn step(
-        &mut self,
-        now: Tick,
-        candidates: &mut Vec<Candidate>,
-        mut send: impl FnMut(LinkId, u8),
-    ) -> bool {
+    /// Calls `send` with each step to take now. Returns whether there is more to do.
+    pub fn step(&mut self, now: Tick, candidates: &mut Vec<Candidate>, mut send: impl FnMut(Step)) -> bool {
         let results = self.results();
         candidates.retain(|next| self.asked.iter().all(|asked| asked.link != next.link || asked.probed_only));
         if results >= self.wanted || self.kept == Some(STOP_QUERY) || now - self.started > LIFETIME {
             return false;
         }
         candidates.sort_unstable_by_key(|candidate| std::cmp::Reverse(candidate.preference));
-        self.next_step = now + if results == 0 { PAUSE_WITHOUT_RESULTS } else { PAUSE_WITH_RESULTS };
 
         // With so few neighbours, a probe would only delay the query.
         if now == self.started && candidates.len() > PROBES {
             let probed = candidates.iter().filter(|candidate| candidate.worth_probing).take(PROBES);
-            if probed.map(|candidate| self.ask(candidate, 1, true, &mut send)).count() > 0 {
+            if probed.map(|candidate| send(self.ask(candidate, 1, true))).count() > 0 {
+                self.next_step = now + WAIT_PER_HOP;
                 return true;
             }
         }
+        let Some(next) = candidates.first() else { return false };
 
         // As many ultrapeers as should yield the missing results, spread over the links left.
         let reached: f64 = self.asked.iter().map(|asked| asked.reach).sum();
         let needed = f64::from(self.wanted - results) * reached.max(1.0)
             / f64::from(results)
             / candidates.len() as f64;
-        let batch = if results > 0 { 1 } else { self.batch.max(PROBES).min(candidates.len()) };
-        for candidate in candidates.iter().take(batch) {
-            let ttl = (2..candidate.max_ttl).find(|&ttl| reach(candidate.degree, ttl) >= needed);
-            self.ask(candidate, ttl.unwrap_or(candidate.max_ttl), false, &mut send);
-        }
-        self.batch = 2 * batch;
-        candidates.len() > batch
+        let ttl = (2..next.max_ttl).find(|&ttl| reach(next.degree, ttl) >= needed).unwrap_or(next.max_ttl);
+        send(self.ask(next, ttl, false));
+
+        let is_rare = reached >= WIDE_REACH && 10 * results < self.wanted;
+        self.wait_per_hop = if is_rare { self.wait_per_hop / 2 } else { WAIT_PER_HOP };
+        self.next_step = now + (self.wait_per_hop * ttl.into()).max(LEAST_WAIT);
+        candidates.len() > 1
     }
 
-    fn ask(&mut self, candidate: &Candidate, ttl: u8, probed_only: bool, send: &mut impl FnMut(LinkId, u8)) {
+    fn ask(&mut self, candidate: &Candidate, ttl: u8, probed_only: bool) -> Step {
         let asked =
             Asked { link: candidate.link, probed_only, reach: reach(candidate.degree, ttl), results: 0 };
         match self.asked.iter_mut().find(|before| before.link == candidate.link) {
             Some(before) => *before = Asked { results: before.results, ..asked },
             None => self.asked.push(asked),
         }
-        send(candidate.link, ttl);
+        if !probed_only {
+            self.history = mix(mix(self.history ^ candidate.link.to_bits()) ^ u64::from(ttl));
+        }
+        Step { link: candidate.link, ttl, id: (!probed_only).then_some(NodeId(self.history as u32)) }
     }
 }

@@ -3,7 +3,7 @@
 use std::net::{Ipv6Addr, SocketAddr};
 
 use super::VENDOR_CODE;
-use super::bonchi::{NodeId, PathStack};
+use super::bonchi::{Digest, MAX_DIGESTS, NodeId, PathStack};
 use super::reader::{Malformed, Reader, ipv4_field};
 
 /// Names one kind of vendor message, whatever its version.
@@ -21,6 +21,8 @@ pub const STOP: Selector = Selector(VENDOR_CODE, 1);
 pub const RESET: Selector = Selector(VENDOR_CODE, 2);
 pub const NEIGHBOURS: Selector = Selector(VENDOR_CODE, 3);
 pub const WALK: Selector = Selector(VENDOR_CODE, 4);
+pub const NOTICES: Selector = Selector(VENDOR_CODE, 5);
+pub const PULL: Selector = Selector(VENDOR_CODE, 6);
 
 /// In a query status response: the leaf wants no more results.
 pub const STOP_QUERY: u16 = 0xFFFF;
@@ -80,6 +82,33 @@ impl Neighbours<'_> {
     }
 }
 
+/// The body of a message of notices, or of a pull.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Digests<'a>(&'a [[u8; 4]]);
+
+impl<'a> Digests<'a> {
+    fn parse(body: &'a [u8]) -> Result<Digests<'a>, Malformed> {
+        match body.as_chunks() {
+            (digests, []) if digests.len() <= MAX_DIGESTS => Ok(Digests(digests)),
+            _ => Err(Malformed("list of digests")),
+        }
+    }
+
+    fn bytes(self) -> &'a [u8] {
+        self.0.as_flattened()
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = Digest> {
+        self.0.iter().map(|&digest| Digest(u32::from_le_bytes(digest)))
+    }
+
+    /// Appends the payload of a vendor message that lists `digests`.
+    pub fn write(selector: Selector, digests: &[Digest], out: &mut Vec<u8>) {
+        selector.write(out);
+        digests.iter().for_each(|digest| out.extend_from_slice(&digest.0.to_le_bytes()));
+    }
+}
+
 /// A vendor message's payload.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -107,6 +136,10 @@ pub enum Vendor<'a> {
     },
     /// BONCHI: the sender's neighbours.
     Neighbours(Neighbours<'a>),
+    /// BONCHI: the sender has withheld these copies.
+    Notices(Digests<'a>),
+    /// BONCHI: send these copies after all.
+    Pull(Digests<'a>),
     /// A walked query. The header's GUID is the query's.
     Walk {
         steps_left: u8,
@@ -140,6 +173,8 @@ impl<'a> Vendor<'a> {
                 lost: reader.array().ok().map(u32::from_le_bytes).map(NodeId),
             },
             NEIGHBOURS => Vendor::Neighbours(Neighbours(reader.rest.as_chunks().0)),
+            NOTICES => Vendor::Notices(Digests::parse(reader.rest)?),
+            PULL => Vendor::Pull(Digests::parse(reader.rest)?),
             WALK => Vendor::Walk { steps_left: reader.u8()?, hops: reader.u8()?, query: reader.rest },
             _ => return Ok(None),
         }))
@@ -163,6 +198,8 @@ impl<'a> Vendor<'a> {
             Vendor::Reset { radius, lost: None } => put(RESET, &[&[*radius]]),
             Vendor::Reset { radius, lost: Some(lost) } => put(RESET, &[&[*radius], &lost.0.to_le_bytes()]),
             Vendor::Neighbours(list) => put(NEIGHBOURS, &[list.0.as_flattened()]),
+            Vendor::Notices(digests) => put(NOTICES, &[digests.bytes()]),
+            Vendor::Pull(digests) => put(PULL, &[digests.bytes()]),
             Vendor::Walk { steps_left, hops, query } => put(WALK, &[&[*steps_left, *hops], query]),
             Vendor::Stop { redundant, kept } => {
                 put(STOP, &[]);

@@ -99,6 +99,11 @@ fn end_word(out: &mut String) {
     }
 }
 
+/// Whether a folded name holds every word of a folded query.
+pub(crate) fn has_all(name: &str, query: &str) -> bool {
+    query.split(' ').all(|word| name.contains(word))
+}
+
 /// A folded word and the prefixes by which it can be found: up to five characters shorter, and at
 /// least four bytes long.
 pub fn with_prefixes(word: &str) -> impl Iterator<Item = &str> {

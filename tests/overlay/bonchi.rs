@@ -1,9 +1,9 @@
 //! One servent's BONCHI, seen by scripted neighbours.
 
 use filbert::route::bonchi::MAX_RULES;
-use filbert::wire::Kind;
-use filbert::wire::bonchi::{NodeId, PathStack};
-use filbert::wire::vendor::{Neighbours, Vendor};
+use filbert::wire::bonchi::{Digest, NodeId, PathStack};
+use filbert::wire::vendor::{Digests, NOTICES, Neighbours, PULL, Selector, Vendor};
+use filbert::wire::{Header, Kind};
 
 use crate::support::{Listener, Message, Peer, Script, Servent};
 
@@ -88,6 +88,106 @@ fn a_rule_holds_on_the_link_that_asked_until_a_reset_names_what_it_rests_on() {
         asker.wait_for("the reset", |message| message.as_vendor() == Some(reset(2)));
         assert_eq!(passes(&source, &[9, 1], &asker), cleared);
     }
+}
+
+/// O - A - B - V, where a neighbour of V claims to have O's queries first hand, and never delivers one.
+#[test]
+fn a_neighbour_that_lies_about_its_path_cuts_nobody_off() {
+    for claimed in [&[][..], &[77]] {
+        let mut chain = vec![Servent::start(&[])];
+        for workers in 1..=3 {
+            chain.push(Servent::with_workers(workers, &["--peer", &chain[workers - 1].addr.to_string()]));
+            chain[workers].wait_links(1);
+        }
+        let (asker, liar) = (Script::plain().call(chain[0].addr), neighbour(&chain[3], 77));
+        let leaf = Script::leaf().call(chain[3].addr).sharing(&["harbour"]);
+        let first = query();
+        asker.send(&first);
+        let origin = PathStack::split_off(&liar.next(Kind::QUERY).payload).unwrap().1[0].0;
+        liar.send(&by_way_of(&first, &[&[origin], claimed].concat()).at(7, 0));
+        chain[2].wait_status("B to be stopped", |status| {
+            status["links"].as_array().unwrap().iter().any(|link| link["bonchi_rules"].as_u64() > Some(0))
+        });
+
+        let queries = Vec::from_iter((0..100).map(|_| query()));
+        asker.send_all(&queries);
+        for query in &queries {
+            leaf.wait_for("every query", |message| message.guid == query.guid);
+        }
+    }
+}
+
+/// A neighbour that speaks version 0.2.
+fn noticing(servent: &Servent, id: u32) -> Peer {
+    let script =
+        Script::ultrapeer().header("X-Filbert-Bonchi", "0.1").header("X-Filbert-Bonchi-Latest", "0.2");
+    script.header("X-Filbert-Node", format_args!("{id:016x}")).call(servent.addr)
+}
+
+fn digests(selector: Selector, of: &[&Message]) -> Message {
+    let header =
+        |query: &Message| Header { guid: query.guid, kind: query.kind, ttl: query.ttl, hops: query.hops };
+    let mut payload = Vec::new();
+    Digests::write(
+        selector,
+        &Vec::from_iter(of.iter().map(|query| Digest::of(header(query), &query.payload))),
+        &mut payload,
+    );
+    Message::new(Kind::VENDOR, 1, payload)
+}
+
+#[test]
+fn a_copy_that_a_forged_path_withholds_is_announced_and_can_be_pulled_once() {
+    let servent = Servent::with_workers(2, &[]);
+    let (forger, victim, query) = (noticing(&servent, 1), noticing(&servent, 2), query());
+    forger.send(&by_way_of(&query, &[2, 1]));
+    let notices =
+        victim.wait_for("a notice", |message| matches!(message.as_vendor(), Some(Vendor::Notices(_))));
+    assert_eq!(notices.payload, digests(NOTICES, &[&query]).payload);
+    victim.send(&digests(PULL, &[&query, &query, &query]));
+    victim.expect(&by_way_of(&query, &[2, 1, id_of(&victim)]));
+    victim.sync();
+    assert_eq!(victim.take(|message| message.kind == Kind::QUERY), []);
+}
+
+#[test]
+fn only_what_has_not_come_some_other_way_is_pulled() {
+    let servent = Servent::with_workers(2, &[]);
+    let (kept, stopped) = (noticing(&servent, 1), noticing(&servent, 2));
+    let [whole, missing, spent, altered] = [(); 4].map(|()| query());
+    let forged = Message::query("something else", 7).with_guid(altered.guid);
+    kept.send_all(&[&whole, &spent.at(1, 0), &forged].map(|query| by_way_of(query, &[1])));
+    kept.sync();
+    stopped.send(&digests(NOTICES, &[&whole, &missing, &spent, &altered]));
+    let pull = stopped.wait_for("a pull", |message| matches!(message.as_vendor(), Some(Vendor::Pull(_))));
+    assert_eq!(pull.payload, digests(PULL, &[&missing, &spent, &altered]).payload);
+}
+
+#[test]
+fn a_step_of_a_dynamic_query_reaches_an_older_neighbour_with_a_stack_that_it_knows() {
+    let servent = Servent::with_workers(2, &[]);
+    let (source, newer, older) = (noticing(&servent, 1), noticing(&servent, 2), neighbour(&servent, 3));
+    let with = |query: Message, stack: PathStack| {
+        let mut query = query;
+        stack.write(&mut query.payload);
+        query
+    };
+    let (query, step) = (query(), PathStack::of_step(NodeId(9)));
+    source.send(&with(query.clone(), step.clone()));
+    newer.expect(&with(query.stepped(), step));
+    older.expect(&with(query.stepped(), PathStack::selective(NodeId(id_of(&older)))));
+}
+
+#[test]
+fn a_reset_clears_no_rule_of_another_link_with_notices_and_goes_no_further() {
+    let servent = Servent::start(&[]);
+    let (source, asker) = (neighbour(&servent, 1), noticing(&servent, 2));
+    asker.send(&stop(&[9, 1, id_of(&asker)], &[9, 5]));
+    asker.sync();
+    source.send_all(&vec![Message::vendor(&Vendor::Reset { radius: 7, lost: None }); 100]);
+    assert!(!passes(&source, &[9, 1], &asker));
+    assert_eq!(asker.take(|message| matches!(message.as_vendor(), Some(Vendor::Reset { .. }))), []);
+    wait_drops(&servent, "rate_limited", 1);
 }
 
 #[test]

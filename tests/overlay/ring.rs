@@ -95,15 +95,17 @@ fn the_ring_settles_at_6_copies_and_heals_within_2_s_of_a_kill() {
 }
 
 #[test]
-fn a_member_that_goes_silent_counts_as_lost() {
+fn a_member_that_goes_silent_costs_no_query_and_counts_as_lost() {
     let mut ring = Ring::start(&[]);
     ring.settle();
     let frozen = ring.remove_relay();
     let resets = |member: &Member| member.servent.status()["bonchi"]["resets"].as_u64();
     let before: Vec<_> = ring.members.iter().map(resets).collect();
     frozen.servent.signal(Signal::STOP);
+    ring.copies(3);
+    // Enough to earn it a ping.
+    ring.copies(100);
     for (member, before) in ring.members.iter().zip(before) {
         eventually("a reset", || (resets(member) > before).then_some(()));
     }
-    ring.copies(3);
 }

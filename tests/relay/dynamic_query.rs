@@ -73,7 +73,8 @@ impl Search {
     /// The tables of the first `matching` ultrapeers hold the word.
     fn start(ultrapeers: usize, matching: usize) -> Search {
         let mut us = VirtualNode::new(Config::default(), 0);
-        let ultrapeers = Vec::from_iter((0..ultrapeers).map(|_| us.call(&Script::ultrapeer())));
+        let script = Script::ultrapeer().header("X-Degree", 32);
+        let ultrapeers = Vec::from_iter((0..ultrapeers).map(|_| us.call(&script)));
         for (at, &link) in ultrapeers.iter().enumerate() {
             us.send_table(link, &[if at < matching { "harbour" } else { "winter" }]);
         }
@@ -87,14 +88,22 @@ impl Search {
 
     /// Lets time pass, and returns which ultrapeer was sent the query with which TTL.
     fn asked_within(&mut self, seconds: u64) -> Vec<(usize, u8)> {
-        self.us.pass(Duration::from_secs(seconds));
+        self.asked_in(Duration::from_secs(seconds))
+    }
+
+    fn asked_in(&mut self, time: Duration) -> Vec<(usize, u8)> {
+        self.us.pass(time);
         let ttls =
             |(at, &link)| self.us.take(link, Kind::QUERY).into_iter().map(move |query| (at, query.ttl));
         self.ultrapeers.iter().enumerate().flat_map(ttls).collect()
     }
 
     fn answer(&mut self, ultrapeer: usize, hits_of_ten: usize) {
-        let hit = self.query.hit(addr("203.0.113.1:6346"), ServentId([2; 16]), &["harbour.ogg"; 10]);
+        self.answer_with(ultrapeer, hits_of_ten, "harbour.ogg");
+    }
+
+    fn answer_with(&mut self, ultrapeer: usize, hits_of_ten: usize, name: &str) {
+        let hit = self.query.hit(addr("203.0.113.1:6346"), ServentId([2; 16]), &[name; 10]);
         (0..hits_of_ten).for_each(|_| self.us.send(self.ultrapeers[ultrapeer], &hit));
     }
 
@@ -117,10 +126,43 @@ fn a_popular_query_ends_with_its_probes() {
 }
 
 #[test]
-fn a_query_without_results_has_gone_everywhere_within_two_seconds() {
+fn a_query_without_results_goes_everywhere_and_faster_once_it_has_gone_far() {
     for ultrapeers in [1, 3, 8, 32] {
-        assert_eq!(Search::start(ultrapeers, 0).asked_within(2), all_in_full(ultrapeers));
+        let mut search = Search::start(ultrapeers, 0);
+        let mut asked = search.asked_in(Duration::from_millis(9500));
+        assert_eq!(asked.len(), 1, "2.4 s for each of four hops");
+        asked.extend(search.asked_within(55));
+        asked.sort();
+        assert_eq!(asked, all_in_full(ultrapeers));
     }
+}
+
+#[test]
+fn a_popular_query_waits_for_slow_answers_before_it_floods() {
+    let mut search = Search::start(32, 32);
+    let probed = search.asked_in(Duration::from_millis(1600));
+    assert!(probed.len() == 3 && probed.iter().all(|&(_, ttl)| ttl == 1), "{probed:?}");
+    probed.iter().for_each(|&(at, _)| search.answer(at, 3));
+    assert_eq!(search.asked_within(100), []);
+}
+
+#[test]
+fn a_search_that_keeps_finding_a_little_keeps_its_pace_and_lives_to_ask_every_link() {
+    let mut search = Search::start(32, 0);
+    search.report(search.leaf, 5);
+    let mut times = Vec::new();
+    for tenth in 0..3100 {
+        times.extend(search.asked_in(Duration::from_millis(100)).into_iter().map(|(_, ttl)| (tenth, ttl)));
+    }
+    assert_eq!(times.len(), 32);
+    assert!(times.windows(2).all(|pair| pair[1].0 - pair[0].0 >= 24 * i32::from(pair[0].1) - 1), "{times:?}");
+}
+
+#[test]
+fn results_that_do_not_match_the_words_do_not_count() {
+    let mut search = Search::start(8, 3);
+    search.asked_within(0).into_iter().for_each(|(at, _)| search.answer_with(at, 6, "cheap pills.exe"));
+    assert_eq!(search.asked_within(30), all_in_full(8));
 }
 
 #[test]
@@ -129,7 +171,7 @@ fn one_neighbours_junk_neither_ends_nor_slows_a_search() {
     assert_eq!(search.asked_within(0), [(0, 1)]);
     search.answer(0, 100);
     search.report(search.ultrapeers[0], STOP_QUERY);
-    assert_eq!(search.asked_within(2), all_in_full(8));
+    assert_eq!(search.asked_within(30), all_in_full(8));
 }
 
 #[test]

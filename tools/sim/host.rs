@@ -2,6 +2,7 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 use filbert::catalog::Catalog;
@@ -38,8 +39,8 @@ impl Host {
             degree: 1,
             max_peers: setup.nodes,
             max_ttl: setup.ttl.max(Config::default().max_ttl).min(MAX_TTL),
-            // The tap reads the links.
-            compress: false,
+            compress: setup.compress,
+            batch_delay: Duration::from_millis(setup.batch_delay),
             bonchi: false,
             repair: match setup.repair {
                 Repairs::Reset => Repair::Reset,

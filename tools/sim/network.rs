@@ -19,6 +19,7 @@ use crate::topology::Graph;
 
 /// A query of the usual length, for which no node has a file.
 pub const UNANSWERED: &str = "harbour lights at dawn";
+const TIME_TO_PULL: Duration = Duration::from_secs(3);
 /// How many hosts a web cache would name.
 const CACHED_HOSTS: usize = 20;
 
@@ -55,6 +56,8 @@ struct Machine {
     /// `None` while it is down.
     node: Option<Box<Node>>,
     line: Line,
+    /// When its clock next ticks: never, until the network has started.
+    tick_at: Option<Tick>,
     /// By the slots of the node's links.
     ends: Vec<EndId>,
 }
@@ -82,7 +85,7 @@ impl Network {
         let machines = hosts.into_iter().enumerate().map(|(node, mut host)| {
             host.config.max_peers = host.config.max_peers.max(graph.degree(node));
             let node = Some(Box::new(host.boot(node, &mut rng)));
-            Machine { node, line: Line::new(host.kbps), host, ends: Vec::new() }
+            Machine { node, line: Line::new(host.kbps), tick_at: None, host, ends: Vec::new() }
         });
         let mut network = Network {
             tap: Tap::new(graph.nodes()),
@@ -103,7 +106,7 @@ impl Network {
         }
         for node in 0..graph.nodes() {
             let phase = Duration::from_micros(network.rng.u64(..1_000_000));
-            network.agenda.schedule(network.now() + phase, Due::Tick(node as u32));
+            network.schedule_tick(node, network.now() + phase);
         }
         network.run_for(Duration::from_secs(2) + setup.lull());
         network
@@ -120,12 +123,27 @@ impl Network {
         }
     }
 
-    /// Runs until no query or hit is under way.
+    fn schedule_tick(&mut self, node: usize, at: Tick) {
+        self.machines[node].tick_at = Some(at);
+        self.agenda.schedule(at, Due::Tick(node as u32));
+    }
+
+    /// Runs until no query or hit is under way, no dynamic query has steps left, and BONCHI has had
+    /// time to pull what it missed.
     pub fn finish_queries(&mut self) {
-        self.run_for(self.setup.lull());
-        while self.now() - self.tap.last_traced < self.setup.lull() {
-            self.run_for(self.setup.lull() / 4);
+        let has_bonchi = self.machines.iter().any(|machine| machine.host.config.bonchi);
+        let lull = self.setup.lull() + if has_bonchi { TIME_TO_PULL } else { Duration::ZERO };
+        self.run_for(lull);
+        while self.now() - self.tap.last_traced < lull || self.is_searching() {
+            self.run_for(lull / 4);
         }
+    }
+
+    fn is_searching(&self) -> bool {
+        self.machines
+            .iter()
+            .flat_map(|machine| &machine.node)
+            .any(|node| node.snapshot(self.now()).searches > 0)
     }
 
     pub fn search(&mut self, origin: usize, text: &str, style: Style) {
@@ -188,12 +206,11 @@ impl Network {
     fn handle(&mut self, due: Due) {
         let now = self.now();
         match due {
+            // An earlier deadline has taken this one's place.
+            Due::Tick(node) if self.machines[node as usize].tick_at != Some(now) => {}
             Due::Tick(node) => {
-                let next = self.with_node(node as usize, |node| {
-                    node.handle_tick(now);
-                    node.next_deadline()
-                });
-                self.agenda.schedule(next.unwrap_or(now + Duration::from_millis(100)), due);
+                self.schedule_tick(node as usize, now + Duration::from_millis(100));
+                self.with_node(node as usize, |node| node.handle_tick(now));
             }
             Due::Arrival(from, len) => {
                 let to = self.end(from.other()).node;
@@ -246,6 +263,10 @@ impl Network {
             }
         }
         dials.into_iter().for_each(|dial| self.call(at, dial));
+        let deadline = self.machines[at].node.as_ref()?.next_deadline().max(self.now());
+        if self.machines[at].tick_at.is_some_and(|tick_at| deadline < tick_at) {
+            self.schedule_tick(at, deadline);
+        }
         Some(result)
     }
 
@@ -288,7 +309,8 @@ impl Network {
                 machine.ends.resize(machine.ends.len().max(link.slot() + 1), id);
                 machine.ends[link.slot()] = id;
             }
-            let (pipe, stream) = (Pipe::new(delay, self.setup.jitter), Stream::new(dial.is_some()));
+            let (pipe, stream) =
+                (Pipe::new(delay, self.setup.jitter), Stream::new(dial.is_some(), self.setup.compress));
             self.ends.push(End { node: at, link, pipe, stream });
         }
         self.with_node(caller, |_| ());

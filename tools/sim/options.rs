@@ -97,6 +97,12 @@ pub struct Options {
     /// dcma: the number of periods
     #[argh(option)]
     periods: Option<usize>,
+    /// whether links are deflated: true or false
+    #[argh(option)]
+    compress: Option<bool>,
+    /// how long a query may wait for company on a deflated link, in milliseconds
+    #[argh(option)]
+    batch_delay: Option<u64>,
     /// dcma and selection: run beside BONCHI
     #[argh(switch)]
     bonchi: bool,
@@ -111,6 +117,7 @@ impl Options {
         }
         apply!(seed, seeds, topology, nodes, degree, spare, delay, spread, jitter, bandwidth, plain);
         apply!(queries, origins, interval, ttl, dynamic, fail, lifetime, repair, periods);
+        apply!(compress, batch_delay);
         let most_links = setup.nodes.saturating_sub(1);
         if setup.topology == Topology::Mesh || (self.degree.is_none() && setup.degree > most_links) {
             setup.degree = most_links;

@@ -6,9 +6,9 @@ use std::time::Duration;
 use fastrand::Rng;
 use filbert::base::tick::Tick;
 
-/// The TCP and IP headers of one packet.
-pub const PACKET_HEADERS: usize = 40;
-const PACKET_PAYLOAD: usize = 1460;
+/// The TCP and IP headers of one packet, with TCP's timestamps.
+pub const PACKET_HEADERS: usize = 52;
+const PACKET_PAYLOAD: usize = 1500 - PACKET_HEADERS;
 /// What the kernel takes before a write blocks.
 const SEND_BUFFER: usize = 64 * 1024;
 
@@ -90,7 +90,7 @@ mod tests {
     #[test]
     fn packets_queue_on_a_line() {
         let mut line = Line::new(8);
-        assert_eq!([60, 160].map(|len| line.carry(Tick::ZERO, len).as_micros()), [100_000, 300_000]);
+        assert_eq!([48, 148].map(|len| line.carry(Tick::ZERO, len).as_micros()), [100_000, 300_000]);
     }
 
     #[test]

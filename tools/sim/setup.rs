@@ -45,6 +45,8 @@ pub struct Setup {
     pub repair: Repairs,
     pub periods: usize,
     pub bonchi: bool,
+    pub compress: bool,
+    pub batch_delay: u64,
 }
 
 impl Default for Setup {
@@ -72,6 +74,8 @@ impl Default for Setup {
             repair: Repairs::Both,
             periods: 70,
             bonchi: false,
+            compress: false,
+            batch_delay: 100,
         }
     }
 }
@@ -98,6 +102,7 @@ impl Setup {
         within("ttl", self.ttl, 1, MAX_TTL)?;
         within("delay", self.delay, 1, 1000)?;
         within("interval", self.interval, 1, 60_000)?;
+        within("batch-delay", self.batch_delay, 0, 5000)?;
         within("lifetime", self.lifetime, 1, 1_000_000)?;
         within("jitter", self.jitter, 0.0, 10.0)?;
         within("fail", self.fail, 0.0, 0.9)?;
@@ -141,9 +146,10 @@ impl Setup {
         Duration::from_millis(self.delay).mul_f64(1.0 + self.spread * deviation)
     }
 
-    /// Longer than any hop, and than a dynamic query waits between steps that find nothing.
+    /// Longer than any hop.
     pub fn lull(&self) -> Duration {
-        Duration::from_millis(2 * self.delay).mul_f64(1.0 + self.jitter) + Duration::from_millis(750)
+        Duration::from_millis(2 * self.delay).mul_f64(1.0 + self.jitter)
+            + Duration::from_millis(650 + self.batch_delay)
     }
 
     pub fn interval(&self) -> Duration {
@@ -164,6 +170,9 @@ impl fmt::Display for Setup {
             if share > 0.0 {
                 write!(f, ", {name} {:.0}%", 100.0 * share)?;
             }
+        }
+        if self.compress {
+            write!(f, ", deflated in batches of {} ms", self.batch_delay)?;
         }
         if self.bandwidth > 0 {
             write!(f, ", {} kbit/s", self.bandwidth)?;

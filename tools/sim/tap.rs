@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use filbert::base::tick::Tick;
+use filbert::flow::Inflater;
 use filbert::wire::vendor::Vendor;
 use filbert::wire::{Bye, ByeCode, Frame, Framer, Guid, Kind};
 
@@ -36,25 +37,32 @@ pub struct FirstHit {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Overhead {
     pub bytes: u64,
-    /// BONCHI's stops, resets and neighbour lists.
+    /// BONCHI's stops, resets, neighbour lists, notices and pulls.
     pub control_messages: u64,
     /// Links that a node ended to dial another host.
     pub replaced_links: u64,
 }
 
-/// Finds the messages in one direction of an uncompressed link.
+/// Finds the messages in one direction of a link.
 #[derive(Debug)]
 pub struct Stream {
     handshake_blocks_left: u8,
     last_four: u32,
+    inflater: Option<Box<Inflater>>,
     framer: Framer,
     last_kind: Option<Kind>,
 }
 
 impl Stream {
-    pub fn new(from_caller: bool) -> Stream {
+    pub fn new(from_caller: bool, deflated: bool) -> Stream {
         let handshake_blocks_left = 1 + u8::from(from_caller);
-        Stream { handshake_blocks_left, last_four: 0, framer: Framer::default(), last_kind: None }
+        Stream {
+            handshake_blocks_left,
+            last_four: 0,
+            inflater: deflated.then(Box::default),
+            framer: Framer::default(),
+            last_kind: None,
+        }
     }
 
     /// Whether it carries messages.
@@ -62,18 +70,24 @@ impl Stream {
         self.last_kind.is_some_and(|kind| kind != Kind::BYE)
     }
 
-    fn feed(&mut self, mut bytes: &[u8], mut each: impl FnMut(Frame<'_>)) {
+    fn feed(&mut self, now: Tick, mut bytes: &[u8], mut each: impl FnMut(Frame<'_>)) {
         while self.handshake_blocks_left > 0
             && let Some(&byte) = bytes.split_off_first()
         {
             self.last_four = self.last_four << 8 | u32::from(byte);
             self.handshake_blocks_left -= u8::from(self.last_four.to_be_bytes() == *b"\r\n\r\n");
         }
-        let framed = self.framer.feed(bytes, |frame| {
-            self.last_kind = Some(frame.header().kind);
-            each(frame);
-        });
-        framed.expect("a node sends no oversized message");
+        while !bytes.is_empty() || self.inflater.as_ref().is_some_and(|inflater| inflater.has_more()) {
+            let plain = match &mut self.inflater {
+                Some(inflater) => inflater.inflate(now, &mut bytes, usize::MAX).expect("a sound stream"),
+                None => std::mem::take(&mut bytes),
+            };
+            let framed = self.framer.feed(plain, |frame| {
+                self.last_kind = Some(frame.header().kind);
+                each(frame);
+            });
+            framed.expect("a node sends no oversized message");
+        }
     }
 }
 
@@ -109,7 +123,7 @@ impl Tap {
     /// A packet is charged to the first query in it, if there is one.
     pub fn delivered(&mut self, now: Tick, to: usize, stream: &mut Stream, packet: &[u8]) {
         let mut charged = None;
-        stream.feed(packet, |frame| charged = charged.or(self.note(now, to, frame)));
+        stream.feed(now, packet, |frame| charged = charged.or(self.note(now, to, frame)));
         let bytes = charged.map_or(&mut self.overhead.bytes, |trace| &mut self.traces[trace].bytes);
         *bytes += (packet.len() + PACKET_HEADERS) as u64;
     }
@@ -120,7 +134,11 @@ impl Tap {
             Kind::QUERY | Kind::HIT => {}
             Kind::VENDOR => match Vendor::parse(frame.payload()).ok()?? {
                 Vendor::Walk { .. } => {}
-                Vendor::Stop { .. } | Vendor::Reset { .. } | Vendor::Neighbours(_) => {
+                Vendor::Stop { .. }
+                | Vendor::Reset { .. }
+                | Vendor::Neighbours(_)
+                | Vendor::Notices(_)
+                | Vendor::Pull(_) => {
                     self.overhead.control_messages += 1;
                     return None;
                 }

@@ -5,37 +5,58 @@ use std::net::SocketAddr;
 use crate::base::bucket::Bucket;
 use crate::base::tick::Tick;
 use crate::flow::DropReason;
-use crate::route::bonchi::{Endings, Rules};
-use crate::wire::bonchi::{NodeId, PathStack};
+use crate::route::bonchi::{Endings, Notices, RuleKey, Rules};
+use crate::wire::bonchi::{NodeId, PathStack, Version};
+
+/// Why a link is not sent a copy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::node) enum Redundancy {
+    /// The query's path says that the neighbour has had it.
+    Passed,
+    Rule(RuleKey),
+}
 
 #[derive(Debug)]
 pub(in crate::node) struct BonchiLink {
     pub neighbour: Option<NodeId>,
     pub rules: Rules,
+    /// `None` on a link of version 0.1.
+    pub notices: Option<Notices>,
+    pub no_stops_until: Tick,
     pub stops_out: Bucket,
     pub stops_in: Bucket,
+    pub resets_in: Bucket,
+    pub lists_out: Bucket,
+    /// When it last carried a query, or was spared one.
     pub used_at: Option<Tick>,
-    pub pinged_at: Option<Tick>,
-    /// Repair has been done for it, and it has not been heard since.
-    pub lost: bool,
+    /// When repair was done for it, unless it has been heard since.
+    pub lost_at: Option<Tick>,
     /// Its neighbours, and the version of ours that it has.
     pub list: Vec<SocketAddr>,
     pub listed_version: u64,
 }
 
 impl BonchiLink {
-    pub fn new(token: Option<u64>, secret: u64) -> Box<BonchiLink> {
+    pub fn new(version: Version, token: Option<u64>, secret: u64) -> Box<BonchiLink> {
         Box::new(BonchiLink {
             neighbour: token.map(NodeId::from_token),
             rules: Rules::new(secret),
+            notices: (version == Version::WithNotices).then(Notices::default),
+            no_stops_until: Tick::ZERO,
             stops_out: Bucket::default(),
             stops_in: Bucket::default(),
+            resets_in: Bucket::default(),
+            lists_out: Bucket::default(),
             used_at: None,
-            pinged_at: None,
-            lost: false,
+            lost_at: None,
             list: Vec::new(),
             listed_version: 0,
         })
+    }
+
+    /// Whether it knows the stacks that name a step of a dynamic query.
+    pub fn takes_steps(&self) -> bool {
+        self.notices.is_some()
     }
 
     /// Splits an arriving query's payload from its stack.
@@ -46,29 +67,34 @@ impl BonchiLink {
         us: NodeId,
     ) -> Result<(&'a [u8], PathStack), DropReason> {
         let (payload, path) = PathStack::split_off(bytes)?;
-        self.neighbour = path.last().copied();
+        match path.step() {
+            Some(_) if !self.takes_steps() => return Err(DropReason::Malformed),
+            Some(_) => {}
+            None => self.neighbour = path.last().copied(),
+        }
         self.used_at = Some(now);
         if path.contains(&us) { Err(DropReason::Duplicate) } else { Ok((payload, path)) }
     }
 
-    /// The stack for a query that starts here and goes to some neighbours only.
-    pub fn selective_stack(&mut self, now: Tick, us: NodeId) -> PathStack {
+    /// The stack for a query that goes to some neighbours only, perhaps as this step of a dynamic query.
+    pub fn selective_stack(&mut self, now: Tick, us: NodeId, step: Option<NodeId>) -> PathStack {
         self.used_at = Some(now);
-        let mut path = PathStack::of(&[us]);
-        path.first_is_selective = true;
-        path
+        step.filter(|_| self.takes_steps()).map_or_else(|| PathStack::selective(us), PathStack::of_step)
     }
 
-    /// Whether the neighbour has had, or will get, a query with this path some other way.
+    /// Why the neighbour has had, or will get, a query with this path some other way, if it will.
     #[inline]
     pub fn withholds<'a>(
         &mut self,
         now: Tick,
         path: &PathStack,
         endings: impl FnOnce() -> &'a Endings,
-    ) -> bool {
+    ) -> Option<Redundancy> {
         self.used_at = Some(now);
-        self.is_on(path) || (!self.rules.is_empty() && self.rules.withholds(now, endings()))
+        if self.is_on(path) {
+            return Some(Redundancy::Passed);
+        }
+        (!self.rules.is_empty()).then(|| self.rules.find(now, endings()))?.map(Redundancy::Rule)
     }
 
     /// Whether it is plain that no query which has passed only these nodes is withheld.
@@ -76,10 +102,8 @@ impl BonchiLink {
     pub fn withholds_none(&mut self, now: Tick, passed: &[NodeId]) -> bool {
         self.used_at = Some(now);
         // Counting, unlike searching, compiles to vector instructions.
-        self.rules.is_empty()
-            && self
-                .neighbour
-                .is_none_or(|neighbour| passed.iter().filter(|&&node| node == neighbour).count() == 0)
+        let is_absent = |neighbour| passed.iter().filter(|&&node| node == neighbour).count() == 0;
+        self.rules.is_empty() && self.neighbour.is_none_or(is_absent)
     }
 
     pub fn is_on(&self, path: &PathStack) -> bool {

@@ -76,6 +76,16 @@ impl Links {
         });
     }
 
+    /// Sends a short message that can wait until the link has something else to send, and can be shed.
+    pub fn send_unhurried(&mut self, to: LinkId, header: Header, payload: impl FnOnce(&mut Vec<u8>)) {
+        self.compose(header, payload, |links, message| {
+            links.with_open(to, |link, cx| {
+                let span = cx.store.log.append(cx.now, LinkId::LOCAL, message);
+                link.egress.send_requests(cx, span, Pace::Unhurried);
+            })
+        });
+    }
+
     pub fn send_reply(
         &mut self,
         to: LinkId,

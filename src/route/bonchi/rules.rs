@@ -16,6 +16,10 @@ pub const MAX_RULES: usize = 1024;
 const RULE_IDLE: Duration = Duration::from_secs(120);
 const RULE_LIFETIME: Duration = Duration::from_secs(600);
 
+/// Names a rule: the hash of the ending that it withholds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RuleKey(u64);
+
 /// The hashes of a path's endings, computed once and then looked up in each link's rules.
 #[derive(Clone, Debug, Default)]
 pub struct Endings {
@@ -37,8 +41,11 @@ fn mask(node: NodeId) -> u64 {
 }
 
 impl Endings {
-    /// `path` ends with us.
+    /// `path` ends with us, or names a step. A step is withheld only by a rule of its own.
     pub fn of(path: &PathStack) -> Endings {
+        if path.step().is_some() {
+            return Endings { hashes: ending_hashes(path).collect(), selective: None };
+        }
         Endings {
             hashes: ending_hashes(path.flooders()).collect(),
             selective: path.first_is_selective.then(|| mask(path[0])),
@@ -79,15 +86,18 @@ impl Rules {
         hash.map(|hash| self.0.insert(hash, Rule { relies_on, set_at: now, used_at: now })).is_some()
     }
 
-    pub fn withholds(&mut self, now: Tick, endings: &Endings) -> bool {
-        !self.0.is_empty()
-            && endings.hashes.iter().any(|hash| match self.0.get_mut(hash) {
-                Some(rule) if endings.selective.is_none_or(|origin| rule.relies_on & origin != origin) => {
-                    rule.used_at = now;
-                    true
-                }
-                _ => false,
-            })
+    /// The rule that withholds a path with these endings, if there is one.
+    pub fn find(&mut self, now: Tick, endings: &Endings) -> Option<RuleKey> {
+        endings.hashes.iter().find_map(|&hash| {
+            let is_safe =
+                |rule: &&mut Rule| endings.selective.is_none_or(|origin| rule.relies_on & origin != origin);
+            self.0.get_mut(&hash).filter(is_safe)?.used_at = now;
+            Some(RuleKey(hash))
+        })
+    }
+
+    pub fn remove(&mut self, RuleKey(hash): RuleKey) {
+        self.0.remove(&hash);
     }
 
     pub fn expire(&mut self, now: Tick) {

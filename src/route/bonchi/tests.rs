@@ -31,7 +31,7 @@ fn rule(redundant: &str, kept: &str) -> Rules {
 }
 
 fn withholds(rules: &mut Rules, names: &str) -> bool {
-    rules.withholds(Tick::ZERO, &Endings::of(&path(names)))
+    rules.find(Tick::ZERO, &Endings::of(&path(names))).is_some()
 }
 
 #[test]
@@ -82,7 +82,7 @@ fn rules_are_capped_and_expire_sooner_when_idle() {
     let taken = (1000..5000).filter(|&fork| rules.insert(Tick::ZERO, &[NodeId(fork), US], &[NodeId(fork)]));
     assert_eq!(taken.count(), MAX_RULES - 1);
     for (seconds, left) in [(100, MAX_RULES), (200, 1), (599, 1), (600, 0)] {
-        rules.withholds(at(1000 * seconds), &Endings::of(&path("ACD")));
+        rules.find(at(1000 * seconds), &Endings::of(&path("ACD")));
         rules.expire(at(1000 * seconds));
         assert_eq!(rules.len(), left, "{seconds} s");
     }

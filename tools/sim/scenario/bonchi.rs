@@ -83,6 +83,8 @@ impl Run {
             overhead.push(network.tap.overhead);
         }
         network.finish_queries();
+        // What the last queries cost comes after they have been sent.
+        overhead[setup.queries] = network.tap.overhead;
         Run { traces: network.tap.take_traces(), overhead }
     }
 }

@@ -32,11 +32,13 @@ pub enum Scenario {
 impl Scenario {
     pub fn defaults(self) -> Setup {
         let usual = Setup::default();
+        let deflated = Setup { compress: true, ..usual };
         match self {
-            Scenario::Flood | Scenario::Bonchi | Scenario::Papers => usual,
-            Scenario::Failure => Setup { queries: 400, ..usual },
-            Scenario::Churn => Setup { queries: 1200, ..usual },
-            Scenario::Congestion => Setup { queries: 800, bandwidth: 128, ..usual },
+            Scenario::Papers => usual,
+            Scenario::Flood | Scenario::Bonchi => deflated,
+            Scenario::Failure => Setup { queries: 400, ..deflated },
+            Scenario::Churn => Setup { queries: 1200, ..deflated },
+            Scenario::Congestion => Setup { queries: 800, bandwidth: 128, ..deflated },
             Scenario::Dcma => Setup {
                 topology: Topology::Ring,
                 nodes: 500,

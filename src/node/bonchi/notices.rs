@@ -1,0 +1,95 @@
+//! Sending notices of withheld copies, and pulling the queries that we turn out to miss.
+
+use std::time::Duration;
+
+use arrayvec::ArrayVec;
+
+use crate::base::link_id::LinkId;
+use crate::flow::{DropReason, Work};
+use crate::node::links::{Handled, Links};
+use crate::node::shared::Shared;
+use crate::route::bonchi::{Notices, Shelf};
+use crate::wire::bonchi::{Digest, MAX_DIGESTS};
+use crate::wire::vendor::{Digests, NOTICES, PULL};
+use crate::wire::{Frame, Guid, Header, Kind};
+
+/// How long notices gather before they share a message.
+const GATHER: Duration = Duration::from_millis(500);
+/// How long the kept branch has to deliver after a notice, on top of a few batch delays.
+const GRACE: Duration = Duration::from_millis(400);
+/// After a pull the link floods for this long. Where rules keep failing, they cost little more than that.
+const FLOOD_AFTER_PULL: Duration = Duration::from_secs(2);
+
+fn notices_of(links: &mut Links, id: LinkId) -> Result<&mut Notices, DropReason> {
+    links.bonchi_mut(id)?.notices.as_mut().ok_or(DropReason::Unexpected)
+}
+
+/// Sends the notices that have gathered, if they fill a message or have waited long enough.
+pub(in crate::node) fn tell(links: &mut Links, to: LinkId) {
+    let now = links.now();
+    let Ok(notices) = notices_of(links, to) else { return };
+    let (count, since) = notices.untold();
+    if count == MAX_DIGESTS || (count > 0 && now - since >= GATHER) {
+        let digests: ArrayVec<_, MAX_DIGESTS> = notices.take_untold().collect();
+        let header = Header::new(Guid::default(), Kind::VENDOR, 1);
+        links.send_unhurried(to, header, |out| Digests::write(NOTICES, &digests, out));
+    }
+}
+
+pub(in crate::node) fn on_notices(
+    shared: &Shared,
+    links: &mut Links,
+    from: LinkId,
+    digests: Digests<'_>,
+) -> Handled {
+    let (now, notices) = (links.now(), notices_of(links, from)?);
+    let heard = &shared.bonchi().ok_or(DropReason::Unexpected)?.heard;
+    digests
+        .iter()
+        .filter(|&digest| heard.misses(now, digest))
+        .for_each(|digest| notices.wait_for(now, digest));
+    links.charge(Work::of_deliveries(8 * digests.iter().len()));
+    pull_missing(shared, links, from);
+    Ok(())
+}
+
+/// Asks for the queries that the neighbour has withheld and that have not come in time.
+pub(in crate::node) fn pull_missing(shared: &Shared, links: &mut Links, from: LinkId) {
+    let (now, grace) = (links.now(), GRACE + 4 * shared.config.batch_delay);
+    let (Ok(bonchi), Some(memory)) = (links.bonchi_mut(from), shared.bonchi()) else { return };
+    let Some(notices) = &mut bonchi.notices else { return };
+    let overdue = std::iter::from_fn(|| notices.take_overdue(|since| now - since >= grace));
+    let missing: ArrayVec<Digest, MAX_DIGESTS> =
+        overdue.filter(|&digest| memory.heard.misses(now, digest)).take(MAX_DIGESTS).collect();
+    if !missing.is_empty() {
+        bonchi.no_stops_until = now + FLOOD_AFTER_PULL;
+        links.journal.tallies.bonchi_pulls += missing.len() as u64;
+        links.send_vendor_with(from, Guid::default(), |out| Digests::write(PULL, &missing, out));
+    }
+}
+
+/// Sends the copies that the neighbour has missed, and forgets the rules that withheld them.
+pub(in crate::node) fn on_pull(
+    links: &mut Links,
+    shelf: &mut Shelf,
+    from: LinkId,
+    digests: Digests<'_>,
+) -> Handled {
+    for digest in digests.iter() {
+        links.charge(Work::of_deliveries(64));
+        let withheld = notices_of(links, from)?.pull(digest);
+        let rules = &mut links.bonchi_mut(from)?.rules;
+        let Some(withheld) = withheld else {
+            // We no longer know which rule it was.
+            rules.reset(None);
+            continue;
+        };
+        withheld.rule.into_iter().for_each(|rule| rules.remove(rule));
+        if let Some(query) = shelf.get(withheld.place).map(Frame::whole) {
+            links.send_request(from, withheld.source, query.header(), |out| {
+                out.extend_from_slice(query.payload())
+            });
+        }
+    }
+    Ok(())
+}
