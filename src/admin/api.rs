@@ -17,6 +17,8 @@ use crate::overlay::IpRange;
 
 pub const PREFIX: &str = "/api/v1";
 const OPENAPI: &str = include_str!("../../docs/openapi.json");
+/// Shared files in one answer.
+const SHARES_PAGE: usize = 1000;
 const LONGEST_SEARCH_SECONDS: f64 = 86_400.0;
 
 type Answer = Result<Response, Failure>;
@@ -42,6 +44,9 @@ pub const ROUTES: &[Route] = &[
     route("GET", "/blocks", blocks),
     route("POST", "/blocks", block),
     route("DELETE", "/blocks/{range}", unblock),
+    route("GET", "/shares", |call| ok(call.servent.shares(call.offset()?, SHARES_PAGE))),
+    route("POST", "/shares/rescan", rescan),
+    route("GET", "/uploads", |call| ok(json!({"uploads": call.servent.uploads()}))),
     route("POST", "/reload", |call| ok(call.servent.reload()?)),
     route("GET", "/searches", |call| ok(json!({"searches": call.servent.searches().list()}))),
     route("POST", "/searches", search),
@@ -151,6 +156,11 @@ fn unblock(call: &Call<'_>) -> Answer {
 
 fn parse_range(text: &str) -> Result<IpRange, Failure> {
     text.trim().parse().map_err(|problem| Failure::new(Code::BadRange, format!("{text:?} {problem}")))
+}
+
+fn rescan(call: &Call<'_>) -> Answer {
+    call.servent.rescan();
+    ok(call.servent.shares(0, 0))
 }
 
 fn search(call: &Call<'_>) -> Answer {

@@ -9,6 +9,7 @@ use super::report::{Link, Report};
 use crate::client::queue::Queue;
 use crate::client::searches::Searches;
 use crate::overlay::IpRange;
+use crate::share::FolderStatus;
 
 /// Each call has a thread of its own, and may block.
 pub trait Control: Send + Sync + 'static {
@@ -24,6 +25,10 @@ pub trait Control: Send + Sync + 'static {
     fn block(&self, range: IpRange) -> Result<(), Failure>;
     fn unblock(&self, range: IpRange) -> Result<(), Failure>;
 
+    fn shares(&self, offset: usize, limit: usize) -> Shares;
+    fn rescan(&self);
+    fn uploads(&self) -> Vec<Upload>;
+
     fn reload(&self) -> Result<Reloaded, Failure>;
 
     fn searches(&self) -> &Searches;
@@ -32,27 +37,31 @@ pub trait Control: Send + Sync + 'static {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Shares {
-    pub folders: Vec<String>,
-    /// How many files are shared, of which `files` may be only some.
-    pub total: u64,
-    pub bytes: u64,
-    pub files_to_hash: u64,
+    pub folders: Vec<FolderStatus>,
+    /// How many different files are shared, of which `files` may be only some.
+    pub total: usize,
     pub files: Vec<SharedFile>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SharedFile {
     pub name: String,
-    pub path: String,
     pub size: u64,
     pub urn: String,
 }
 
+/// A range of a file that is being sent.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Upload {
     pub address: SocketAddr,
+    /// The downloader's own text.
+    pub agent: Option<String>,
     pub name: String,
+    pub urn: String,
+    /// Of the whole file.
     pub size: u64,
+    pub offset: u64,
+    pub length: u64,
     pub sent: u64,
 }
 

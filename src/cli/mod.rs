@@ -54,6 +54,7 @@ enum Command {
     Disconnect(steer::Disconnect),
     Block(steer::Block),
     Unblock(steer::Unblock),
+    Rescan(steer::Rescan),
     Reload(steer::Reload),
 }
 
@@ -73,6 +74,7 @@ impl Command {
             Command::Disconnect(command) => command.run(),
             Command::Block(command) => command.run(),
             Command::Unblock(command) => command.run(),
+            Command::Rescan(command) => command.run(),
             Command::Reload(command) => command.run(),
         }
     }

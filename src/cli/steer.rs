@@ -4,15 +4,18 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use argh::FromArgs;
-use filbert::admin::Reloaded;
 use filbert::admin::report::Link;
+use filbert::admin::{Reloaded, Shares};
 use filbert::base::text::printable;
+use filbert::base::units::Size;
+use filbert::share::FolderStatus;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::Outcome;
 use super::remote::{NotFound, Remote, Which, print_json};
+use super::table::counted;
 
 /// Declares a command with the flags that all of these have, which argh has no way to share.
 macro_rules! command {
@@ -82,6 +85,12 @@ command! {
 }
 
 command! {
+    /// Make the running servent look through its shared folders now.
+    #[argh(subcommand, name = "rescan", help_triggers("-h", "--help"))]
+    Rescan {}
+}
+
+command! {
     /// Make the running servent read its config file and blocklists again.
     #[argh(subcommand, name = "reload", help_triggers("-h", "--help"))]
     Reload {}
@@ -144,6 +153,25 @@ impl Unblock {
     pub fn run(self) -> Outcome {
         let answer = self.servent()?.delete("/blocks", &self.range)?;
         show(answer, self.json, |Range { range }| vec![format!("unblocked {range}")])
+    }
+}
+
+impl Rescan {
+    pub fn run(self) -> Outcome {
+        let answer = self.servent()?.post("/shares/rescan", json!({}))?;
+        show(answer, self.json, |shares: Shares| {
+            if shares.folders.is_empty() {
+                return vec!["no folder is shared: see `filbert run --share`".into()];
+            }
+            let describe = |folder: &FolderStatus| match &folder.problem {
+                Some(problem) => format!("trying {} again: {problem}", folder.path),
+                None => {
+                    let files = counted(folder.files as usize, "file");
+                    format!("looking through {}, which had {files} ({:#})", folder.path, Size(folder.bytes))
+                }
+            };
+            shares.folders.iter().map(describe).collect()
+        })
     }
 }
 

@@ -2,12 +2,13 @@
 
 use super::Parts;
 use crate::admin::report::{Link, Report};
-use crate::admin::{Code, Control, Failure, Reloaded};
+use crate::admin::{Code, Control, Failure, Reloaded, SharedFile, Shares, Upload};
 use crate::client::queue::Queue;
 use crate::client::searches::Searches;
 use crate::net::mapping::PortMapper;
 use crate::net::peer_name;
 use crate::overlay::{Blocklist, IpRange};
+use crate::share::UploadStatus;
 
 /// Each is tried in turn for every address. More belong in a `--blocklist` file.
 const MAX_BLOCKS: usize = 1000;
@@ -54,6 +55,35 @@ impl Control for Parts {
             true => Ok(()),
             false => Err(Failure::new(Code::NotFound, why_not_unblocked(blocklist, range))),
         })
+    }
+
+    fn shares(&self, offset: usize, limit: usize) -> Shares {
+        let catalog = self.relay.catalog();
+        let files = catalog.records().skip(offset).take(limit).map(|offer| offer.file);
+        let files = files.map(|file| SharedFile {
+            name: file.name.into(),
+            size: file.size,
+            urn: file.urn.to_string(),
+        });
+        Shares { folders: self.share.folders(), total: catalog.records().count(), files: files.collect() }
+    }
+
+    fn rescan(&self) {
+        self.share.rescan();
+    }
+
+    fn uploads(&self) -> Vec<Upload> {
+        let describe = |UploadStatus { peer, user_agent, name, urn, size, range, sent, .. }| Upload {
+            address: peer,
+            agent: user_agent,
+            name,
+            urn,
+            size,
+            offset: range.start,
+            length: range.end - range.start,
+            sent,
+        };
+        self.share.uploads().into_iter().map(describe).collect()
     }
 
     fn reload(&self) -> Result<Reloaded, Failure> {

@@ -32,6 +32,7 @@ impl Parts {
         wanted.check_values()?;
         let next = with_changeable(&in_force, &wanted);
         let lists = blocklists::read_and_warn(&next.blocklists)?;
+        self.share.select(&next.share_selection())?;
 
         // Nothing fails from here on.
         let blocklist_entries = self.relay.replace_lists(lists);
@@ -56,6 +57,14 @@ impl Parts {
 
 /// The settings in force, with those of `wanted` that can change at run time.
 fn with_changeable(in_force: &Settings, wanted: &Settings) -> Settings {
-    let Settings { peers, blocklists, download_dir, max_downloads, .. } = wanted.clone();
-    Settings { peers, blocklists, download_dir, max_downloads, ..in_force.clone() }
+    Settings {
+        peers: wanted.peers.clone(),
+        share: wanted.share.clone(),
+        exclude: wanted.exclude.clone(),
+        default_excludes: wanted.default_excludes,
+        blocklists: wanted.blocklists.clone(),
+        download_dir: wanted.download_dir.clone(),
+        max_downloads: wanted.max_downloads,
+        ..in_force.clone()
+    }
 }
