@@ -6,6 +6,7 @@ use filbert::base::text::{printable, printable_json};
 use filbert::base::units::Size;
 use filbert::client::Magnet;
 use filbert::client::searches::Offer;
+use filbert::wire::words;
 
 use super::table::counted;
 
@@ -14,8 +15,11 @@ const SOURCES_PRINTED: usize = 8;
 const SOURCES_KEPT: usize = 32;
 
 /// The files found so far, in the order of their numbers.
-#[derive(Default)]
-pub struct Results(Vec<File>);
+pub struct Results {
+    /// The words searched for, folded.
+    words: String,
+    files: Vec<File>,
+}
 
 struct File {
     offers: Vec<Offer>,
@@ -23,35 +27,42 @@ struct File {
 }
 
 pub fn write_json(out: &mut impl Write, offer: &Offer) -> io::Result<()> {
-    let Offer { name, size, urn, magnet, source, push, .. } = offer;
-    let object = serde_json::json!({"name": name, "size": size, "urn": urn, "magnet": magnet, "source": source, "push": push});
+    let Offer { name, folder, size, urn, magnet, source, push, .. } = offer;
+    let mut object = serde_json::json!({"name": name, "size": size, "urn": urn, "magnet": magnet, "source": source, "push": push});
+    if let Some(folder) = folder {
+        object["folder"] = folder.as_str().into();
+    }
     writeln!(out, "{}", printable_json(&object.to_string()))
 }
 
 impl Results {
+    pub fn new(query: &str) -> Results {
+        Results { words: folded(query), files: Vec::new() }
+    }
+
     pub fn add(&mut self, offer: Offer) {
-        match self.0.get_mut(offer.file.wrapping_sub(1)) {
+        match self.files.get_mut(offer.file.wrapping_sub(1)) {
             Some(file) => file.offers.push(offer),
-            None => self.0.push(File { offers: vec![offer], written: 0 }),
+            None => self.files.push(File { offers: vec![offer], written: 0 }),
         }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.files.is_empty()
     }
 
     pub fn links(&self) -> Vec<Option<String>> {
-        self.0.iter().map(|file| file.magnet(SOURCES_KEPT).map(|magnet| magnet.to_string())).collect()
+        self.files.iter().map(|file| file.magnet(SOURCES_KEPT).map(|magnet| magnet.to_string())).collect()
     }
 
     /// Writes the new files, and the new sources of those that have been written.
     pub fn write_news(&mut self, out: &mut impl Write) -> io::Result<()> {
-        (1..).zip(&mut self.0).try_for_each(|(number, file)| file.write_news(out, number))
+        (1..).zip(&mut self.files).try_for_each(|(number, file)| file.write_news(out, number, &self.words))
     }
 }
 
 impl File {
-    fn write_news(&mut self, out: &mut impl Write, number: usize) -> io::Result<()> {
+    fn write_news(&mut self, out: &mut impl Write, number: usize, words: &str) -> io::Result<()> {
         let (first, count) = (&self.offers[0], self.offers.len());
         let news = &self.offers[std::mem::replace(&mut self.written, count)..];
         let place = |offer: &Offer| format!("{}{}", offer.source, if offer.push { " (push)" } else { "" });
@@ -63,6 +74,9 @@ impl File {
             writeln!(out, "{:<4} {}", format!("#{number}"), printable(&first.name))?;
             writeln!(out, "     {:#}, {sources}: {places}", Size(first.size))?;
             writeln!(out, "     {link}")?;
+            if let Some(folder) = folder_that_matched(first, words) {
+                writeln!(out, "     in {}", printable(folder))?;
+            }
         } else if !news.is_empty() {
             writeln!(out, "     #{number} now has {sources}: also {places}")?;
         }
@@ -75,4 +89,17 @@ impl File {
         magnet.sources = links().flat_map(|link| link.sources).take(most_sources).collect();
         Some(magnet)
     }
+}
+
+/// The folder, if it has a word that the name lacks, and so explains why the file was found.
+fn folder_that_matched<'a>(offer: &'a Offer, words: &str) -> Option<&'a str> {
+    let folder = offer.folder.as_deref()?;
+    let (in_name, in_folder) = (folded(&offer.name), folded(folder));
+    words.split(' ').any(|word| in_folder.contains(word) && !in_name.contains(word)).then_some(folder)
+}
+
+fn folded(text: &str) -> String {
+    let mut folded = String::new();
+    words::fold(text.as_bytes(), &mut folded);
+    folded
 }

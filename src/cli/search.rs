@@ -25,7 +25,7 @@ const GATHER: Duration = Duration::from_millis(250);
 #[argh(subcommand, name = "search", help_triggers("-h", "--help"))]
 #[argh(error_code(2, "Nothing was found."), error_code(3, "No ultrapeer could be reached."))]
 pub struct Search {
-    /// words that the name must have, or a urn:sha1:
+    /// words that the name or its folders must have, or a urn:sha1:
     #[argh(positional, arg_name = "WORD")]
     words: Vec<String>,
     /// an ultrapeer to search through instead (default, with no servent: 127.0.0.1:6346)
@@ -89,7 +89,7 @@ impl Search {
             eprintln!("filbert: no neighbour supports --walk, so this is an ordinary search");
         }
 
-        let (mut results, mut folder, mut out) = (Results::default(), which.folder(), io::stdout());
+        let (mut results, mut folder, mut out) = (Results::new(&text), which.folder(), io::stdout());
         self.remember(&results, &mut folder);
         while let Some(batch) = searcher.next_batch()? {
             batch.iter().for_each(|offer| results.add(offer.clone()));

@@ -5,7 +5,10 @@ use std::net::{IpAddr, SocketAddr};
 use super::Magnet;
 use super::http::Url;
 use crate::overlay::may_dial;
-use crate::wire::{Hit, ServentId, Sha1Urn};
+use crate::wire::{Extensions, Hit, ServentId, Sha1Urn};
+
+/// As much of a folder's path as we send ourselves.
+const MAX_FOLDER: usize = 255;
 
 /// One file at one source. All of it is that source's word.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -13,6 +16,8 @@ use crate::wire::{Hit, ServentId, Sha1Urn};
 pub struct Found {
     /// May hold control characters and slashes.
     pub name: String,
+    /// The folders that it is in, with `/` between them, if the source says. A search can match these too.
+    pub folder: Option<String>,
     pub size: u64,
     /// Very old servents give none.
     pub urn: Option<Sha1Urn>,
@@ -31,6 +36,7 @@ impl Found {
         Hit::parse(payload).into_iter().flat_map(move |hit| {
             hit.records().map(move |record| Found {
                 name: String::from_utf8_lossy(record.name).into_owned(),
+                folder: folder_in(record.extensions),
                 size: record.size(),
                 urn: record.extensions.sha1(),
                 source: hit.addr,
@@ -53,6 +59,12 @@ impl Found {
             sources: direct.into_iter().collect(),
         })
     }
+}
+
+/// GGEP `PATH`, or its end if it is too long.
+fn folder_in(extensions: Extensions<'_>) -> Option<String> {
+    let path = extensions.ggep(b"PATH")?.data().ok().filter(|path| !path.is_empty())?;
+    Some(String::from_utf8_lossy(&path[path.len().saturating_sub(MAX_FOLDER)..]).into_owned())
 }
 
 #[cfg(test)]

@@ -50,13 +50,14 @@ impl Question {
         &self.folded
     }
 
-    /// Whether the file has the hash, or its name all the words. An honest servent may still answer
-    /// with others, going by tags or the names of folders.
+    /// Whether the file has the hash, or its name and folders all the words. An honest servent may
+    /// still answer with others, going by tags.
     pub fn is_answered_by(&self, found: &Found) -> bool {
         if self.urn.is_some() {
             return found.urn == self.urn;
         }
-        words::has_all(&fold(&found.name), &self.folded)
+        let path = format!("{} {}", found.folder.as_deref().unwrap_or_default(), found.name);
+        words::has_all(&fold(&path), &self.folded)
     }
 }
 

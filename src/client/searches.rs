@@ -54,6 +54,7 @@ pub struct Offer {
     /// The file's number in this search, from 1. Offers with the same hash have the same.
     pub file: usize,
     pub name: String,
+    pub folder: Option<String>,
     pub size: u64,
     pub urn: Option<String>,
     pub magnet: Option<String>,
@@ -218,6 +219,7 @@ impl Offer {
         Offer {
             file,
             name: found.name.clone(),
+            folder: found.folder.clone(),
             size: found.size,
             urn: found.urn.map(|urn| urn.to_string()),
             magnet: found.magnet().map(|magnet| magnet.to_string()),

@@ -89,7 +89,7 @@ impl<K: Eq + Hash> Sources<K> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::{FileRecord, Responder, Sha1Urn};
+    use crate::wire::{FileRecord, Offer, Responder, Sha1Urn};
 
     /// Offers `count` files of this name from the servent with this id at this port.
     fn offer(tally: &mut Tally, id: u8, port: u16, name: &str, count: u32) {
@@ -110,6 +110,18 @@ mod tests {
             offer(&mut tally, id, id.into(), name, 30);
         }
         assert_eq!((tally.results(), tally.counted()), (120, 60));
+    }
+
+    #[test]
+    fn a_word_may_be_in_the_folder_that_the_hit_names() {
+        let (addr, servent) = (([127, 0, 0, 1], 1).into(), ServentId([1; 16]));
+        let file = Offer::from(FileRecord { index: 1, size: 1, name: "01 Intro.ogg", urn: Sha1Urn([1; 20]) });
+        let mut payload = Vec::new();
+        let responder = Responder { addr, servent, speed_kbps: 0, needs_push: false };
+        responder.write_offers(&mut payload, &[file.with_path("Pale Herons/Winter Harbour")], &[]);
+        let found = Found::all_in(&payload, addr.ip()).next().unwrap();
+        let answers = |words| Question::parse(words).unwrap().is_answered_by(&found);
+        assert_eq!(["pale herons", "harbour intro", "harbour outro"].map(answers), [true, true, false]);
     }
 
     #[test]

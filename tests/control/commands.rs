@@ -41,6 +41,17 @@ fn a_leaf_connects_searches_gets_lists_and_disconnects() {
 }
 
 #[test]
+fn a_result_that_matched_by_its_folder_names_that() {
+    let shared = folder(&[]);
+    fs::create_dir(shared.path().join("Pale Herons")).unwrap();
+    fs::write(shared.path().join("Pale Herons/01 Intro.ogg"), "gulls").unwrap();
+    let us = Driven::start(&["--share", text(shared.path())]);
+    assert!(search_until(&us, &["herons"], "#1   01 Intro.ogg").ends_with("\n     in Pale Herons\n"));
+    assert_eq!(us.output_of(&["search", "intro", "--wait", "0"]).lines().count(), 3);
+    assert_eq!(us.json_of(&["search", "intro", "--wait", "0"])["folder"], "Pale Herons");
+}
+
+#[test]
 fn a_number_brings_all_its_sources_pushes_included() {
     let file = content(1_100_000);
     let (shared, us) = (folder(&[("behind the wall.bin", &file)]), Driven::start(&[]));

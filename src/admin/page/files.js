@@ -58,7 +58,8 @@ function markResults() {
   showRows($("#results"), files, file => `${search.summary.id} ${file.file}`, makeResult, (row, file) => {
     const state = !file.magnet ? " · no hash, so it can't be fetched"
                 : !states.has(file.urn) ? "" : states.get(file.urn) == "done" ? " · downloaded" : " · in the downloads";
-    setText(row.facts, `${bytes(file.size)} · ${plural(file.sources, "source")}${state}`);
+    const folder = file.folder ? ` · in ${file.folder}` : "";
+    setText(row.facts, `${bytes(file.size)} · ${plural(file.sources, "source")}${state}${folder}`);
   });
 }
 
