@@ -64,7 +64,7 @@ impl<F: Fn(Arc<Catalog>)> Publisher<F> {
             let publish_at = self.publishing.due(if is_busy { PUBLISH_EVERY } else { Duration::ZERO });
             let mut wake_at = now + LOOK_EVERY;
             if publish_at <= now && self.shelf.has_changed.swap(false, Ordering::AcqRel) {
-                self.publish(&folders, is_busy);
+                self.publish(is_busy);
             } else if self.shelf.has_changed.load(Ordering::Acquire) {
                 wake_at = wake_at.min(publish_at);
             }
@@ -94,10 +94,11 @@ impl<F: Fn(Arc<Catalog>)> Publisher<F> {
         }
     }
 
-    fn publish(&mut self, folders: &[Arc<Folder>], is_busy: bool) {
+    fn publish(&mut self, is_busy: bool) {
         let started = thread_cpu_time();
         let mut files = Vec::new();
-        for folder in folders {
+        // Read anew: a folder that was dropped before `has_changed` was cleared must not be among them.
+        for folder in self.shelf.folders() {
             let contents = folder.lock();
             if let Some(root) = contents.root.as_ref().filter(|_| !contents.is_stalled) {
                 files.extend(contents.files.values().map(|file| (root.real.clone(), file.clone())));
