@@ -2,10 +2,9 @@
 
 use serde_json::{Map, Value};
 
+use super::header::{FIRST_NAMES, LAST_NAMES};
 use super::range::{BadRange, IpRange};
 
-const FIRST_KEYS: [&str; 4] = ["first", "start", "begin", "from"];
-const LAST_KEYS: [&str; 3] = ["last", "end", "to"];
 const SIZE_KEYS: [&str; 4] = ["prefix", "mask", "cidr", "bits"];
 const ALLOWING_KEYS: [&str; 3] = ["allow", "white", "except"];
 
@@ -15,7 +14,7 @@ pub fn entries(value: &Value, each: &mut impl FnMut(&str, Result<IpRange, BadRan
         Value::String(text) => offer(text, each),
         Value::Array(items) => items.iter().for_each(|item| entries(item, each)),
         Value::Object(fields) => match split_entry(fields) {
-            Some(text) => offer(&text, each),
+            Some(text) => each(&text, text.parse()),
             None => {
                 for (key, field) in fields.iter().filter(|(key, _)| !has_word(key, &ALLOWING_KEYS)) {
                     offer(key, each);
@@ -42,14 +41,15 @@ fn split_entry(fields: &Map<String, Value>) -> Option<String> {
         let named = fields.iter().filter(|(key, _)| has_word(key, words));
         named.filter_map(|(_, field)| field.as_str()).find(|text| text.parse::<std::net::IpAddr>().is_ok())
     };
-    if let Some((first, last)) = address(&FIRST_KEYS).zip(address(&LAST_KEYS)) {
+    if let Some((first, last)) = address(&FIRST_NAMES).zip(address(&LAST_NAMES)) {
         return Some(format!("{first}-{last}"));
     }
     let ip = address(&["ip", "addr", "network"])?;
     let mut sizes = fields.iter().filter(|(key, _)| has_word(key, &SIZE_KEYS));
-    sizes.find_map(|(_, size)| {
-        let block = format!("{ip}/{}", size.to_string().trim_matches('"'));
-        block.parse::<IpRange>().is_ok().then_some(block)
+    sizes.find_map(|(_, size)| match size.as_f64() {
+        // Even if it is no prefix length: a bad entry is reported, and the address alone would not be.
+        Some(bits) => Some(format!("{ip}/{bits}")),
+        None => Some(format!("{ip}/{}", size.as_str()?)).filter(|block| block.parse::<IpRange>().is_ok()),
     })
 }
 

@@ -58,9 +58,9 @@ fn parse_columns(entry: &str, comment: &str) -> Result<Line, BadRange> {
     let entry = entry.trim();
     if let Ok(range) = entry.parse::<IpRange>() {
         // What looked like a comment may be the next column of a table with semicolons.
-        let next = comment.strip_prefix(';').and_then(|rest| rest.split_once(';'));
-        let next = next.and_then(|(column, _)| parse_ip(column));
-        return match range.single().zip(next) {
+        let rest = comment.strip_prefix(';').unwrap_or_default();
+        return match range.single().zip(rest.split(';').next().and_then(parse_ip)) {
+            Some(_) if !rest.contains(';') => Err(BadRange::SeveralAddresses),
             Some((first, last)) => IpRange::new(first, last).map(Line::Block),
             None => Ok(Line::Block(range)),
         };
@@ -81,7 +81,7 @@ fn parse_columns(entry: &str, comment: &str) -> Result<Line, BadRange> {
                 next = columns.next();
                 // Addresses alone could as well be so many entries.
                 if all_columns.clone().all(|column| parse_ip(column).is_some()) {
-                    return Err(BadRange::Unknown);
+                    return Err(BadRange::SeveralAddresses);
                 }
                 range = IpRange::new(first, last)?;
             }

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use serde_json::Value;
 
+use super::header::Header;
 use super::line::{self, Line};
 use super::range::{BadRange, IpRange};
 use super::{MAX_LIST_BYTES, json, unpack};
@@ -41,6 +42,8 @@ pub enum ListError {
     WebPage,
     #[error("it is mostly not a list of addresses: it has {good} good and {bad}")]
     MostlyBad { good: usize, bad: BadLines },
+    #[error("it is JSON that is cut short or has a mistake: {0}")]
+    BadJson(String),
     #[error("it is JSON without any address, and starts with {0:?}")]
     JsonWithoutEntries(String),
     #[error("it is in {0} format: unpack it first, or download it as gzip, zip or text")]
@@ -129,6 +132,7 @@ struct Reading {
     ranges: Vec<IpRange>,
     allowed: usize,
     bad: Option<BadLines>,
+    header: Option<Header>,
 }
 
 impl Reading {
@@ -144,7 +148,8 @@ impl Reading {
         } else {
             for (line, number) in text.lines().zip(1..) {
                 let Some(record) = parse_json(line) else {
-                    reading.note(line, line::parse(line), || number);
+                    let meaning = line::parse(line).or_else(|problem| reading.by_header(line).ok_or(problem));
+                    reading.note(line, meaning, || number);
                     continue;
                 };
                 has_json = true;
@@ -157,12 +162,23 @@ impl Reading {
         let start = text.trim_start();
         match reading.bad.take_if(|bad| bad.count > good) {
             Some(_) if start.starts_with('<') => Err(ListError::WebPage),
-            Some(bad) => Err(ListError::MostlyBad { good, bad }),
+            Some(bad) => {
+                Err(json_mistake(start).map_or(ListError::MostlyBad { good, bad }, ListError::BadJson))
+            }
             None if has_json && good == 0 && start.contains('"') => {
                 Err(ListError::JsonWithoutEntries(quoted(start)))
             }
             None => Ok(reading),
         }
+    }
+
+    /// Reads a line that has no meaning by itself: as a table's header, or as a row below one.
+    fn by_header(&mut self, line: &str) -> Option<Line> {
+        if let Some(range) = self.header.as_ref().and_then(|header| header.range_in(line)) {
+            return Some(Line::Block(range));
+        }
+        self.header = Some(Header::parse(line)?);
+        Some(Line::Comment)
     }
 
     fn note(&mut self, text: &str, line: Result<Line, BadRange>, number: impl FnOnce() -> usize) {
@@ -182,6 +198,13 @@ impl Reading {
 fn parse_json(text: &str) -> Option<Value> {
     let could_be = text.trim_start().starts_with(['{', '[']) && text.len() <= MAX_JSON_BYTES;
     could_be.then(|| serde_json::from_str(text).ok())?
+}
+
+/// What is wrong with `text`, if it was meant as one JSON value. A P2P name may start with a bracket too.
+fn json_mistake(text: &str) -> Option<String> {
+    let is_meant = text.strip_prefix(['{', '['])?.trim_start().starts_with(['{', '"']);
+    let mut values = serde_json::Deserializer::from_str(text).into_iter::<serde::de::IgnoredAny>();
+    is_meant.then(|| Some(values.find_map(Result::err)?.to_string()))?
 }
 
 fn quoted(text: &str) -> String {

@@ -1,5 +1,6 @@
 //! Addresses that we neither link to, dial nor pass on.
 
+mod header;
 mod json;
 mod line;
 mod list;

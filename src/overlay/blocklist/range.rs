@@ -21,6 +21,8 @@ pub struct IpRange {
 pub enum BadRange {
     #[error("is not an address, a CIDR block or a range")]
     Unknown,
+    #[error("has several addresses: write a range as FIRST-LAST, or give each its own line")]
+    SeveralAddresses,
     #[error("ends before it starts")]
     Backwards,
     #[error("mixes IPv4 and IPv6")]

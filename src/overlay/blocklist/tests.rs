@@ -98,6 +98,18 @@ fn each_layout_blocks_its_addresses_and_no_neighbour() {
 }
 
 #[test]
+fn a_header_says_which_columns_are_the_ends() {
+    for table in [
+        "start,end\n192.0.2.8,192.0.2.15",
+        "\"IP_From\"\t\"IP_To\"\t\"Name\"\n192.0.2.8\t192.0.2.15\t",
+        "name,first_seen,Last address,First address\n\"Acme, Inc\",2024-01-02,192.0.2.15,192.0.2.8",
+        "start;end\n192.0.2.8;192.0.2.15",
+    ] {
+        assert_one_entry(table, V4);
+    }
+}
+
+#[test]
 fn an_emule_range_is_allowed_from_level_128() {
     let allowed = "192.000.002.000 - 192.000.002.007 , 128 , A\n192.0.2.16 , 192.0.2.99 , 200 , B\n";
     assert_one_entry(format!("{allowed}192.000.002.008 - 192.000.002.015 , 127 , C"), V4);
@@ -111,6 +123,7 @@ fn json_is_read_whatever_its_schema() {
         r#"{"created": "2024-01-02", "version": "1.2.3", "prefixes": [{"ip_prefix": "192.0.2.8/29"}]}"#,
         r#"[{"startAddress": "192.0.2.8", "endAddress": "192.0.2.15"}]"#,
         r#"[{"ip": "192.0.2.8", "prefix": 29}]"#,
+        r#"[{"ip": "192.0.2.8", "prefix": 29.0}]"#,
         r#"[{"network": "192.0.2.8", "netmask": "255.255.255.248"}]"#,
         r#"{"192.0.2.8/29": {"reason": "spam"}}"#,
         r#"{"allow": ["192.0.2.7"], "deny": ["192.0.2.8-192.0.2.15"]}"#,
@@ -120,6 +133,8 @@ fn json_is_read_whatever_its_schema() {
     assert!(flawless("[]").is_empty());
     let (_, bad) = read("[\n\"192.0.2.1\",\n\"192.0.2.0/33\"]").unwrap();
     assert_eq!(bad.unwrap().first_number, 3);
+    let (list, bad) = read(r#"["192.0.2.1", {"ip": "192.0.2.8", "prefix": 33}]"#).unwrap();
+    assert_eq!((list.len(), bad.unwrap().count), (1, 1));
 }
 
 #[test]
@@ -149,6 +164,10 @@ fn a_file_that_is_no_list_is_refused_with_the_reason() {
         (&b"<!DOCTYPE html>\n<title>403</title>\nYour address:\n192.0.2.1\n"[..], "a web page"),
         (&gzip("\n<html>Slow down</html>"), "a web page"),
         (b"404: Not Found", "0 good and 1 bad line, line 1: \"404: Not Found\""),
+        (
+            br#"{"deny": ["192.0.2.1", "192.0."#,
+            "cut short or has a mistake: EOF while parsing a string at line 1",
+        ),
         (br#"{"error": "rate limit"}"#, "JSON without any address"),
         (b"0.0.0.0 ads.example\n127.0.0.1\tmore.example", "blocks a host name"),
         (&packed[..packed.len() / 2], "download it again"),
@@ -167,9 +186,10 @@ fn a_few_bad_lines_are_skipped_and_the_first_is_named() {
         ("192.0.2", BadRange::Unknown),
         ("192.0.2.0/33", BadRange::Unknown),
         ("192.0.*.1", BadRange::Unknown),
-        ("192.0.2.1 192.0.2.2", BadRange::Unknown),
-        ("192.0.2.1, 192.0.2.2, 192.0.2.3", BadRange::Unknown),
+        ("192.0.2.1 192.0.2.2", BadRange::SeveralAddresses),
+        ("192.0.2.1, 192.0.2.2, 192.0.2.3", BadRange::SeveralAddresses),
         ("192.0.2.1 - 192.0.2.300", BadRange::Unknown),
+        ("192.0.2.1;192.0.2.2", BadRange::SeveralAddresses),
         ("example.org", BadRange::Unknown),
         ("192.0.2.1:6346", BadRange::HasPort),
         ("192.0.2.9-192.0.2.1", BadRange::Backwards),
