@@ -155,7 +155,12 @@ fn unblock(call: &Call<'_>) -> Answer {
 }
 
 fn parse_range(text: &str) -> Result<IpRange, Failure> {
-    text.trim().parse().map_err(|problem| Failure::new(Code::BadRange, format!("{text:?} {problem}")))
+    text.trim().parse().map_err(|problem| {
+        Failure::new(
+            Code::BadRange,
+            format!("{text:?} {problem}; write 192.0.2.7, 192.0.2.0/24 or FIRST-LAST"),
+        )
+    })
 }
 
 fn rescan(call: &Call<'_>) -> Answer {

@@ -41,7 +41,10 @@ impl Downloads {
             "pause" => "paused",
             "resume" => "resumed",
             "cancel" => "cancelled",
-            _ => return Err(format!("expected pause, resume or cancel, not `{action}`").into()),
+            _ => {
+                let remedy = "`filbert downloads` alone lists them all";
+                return Err(format!("expected pause, resume or cancel, not `{action}`; {remedy}").into());
+            }
         };
         let ids: Result<Vec<DownloadId>, _> = ids.iter().map(|id| id.parse()).collect();
         let ids = ids.ok().filter(|ids| !ids.is_empty());

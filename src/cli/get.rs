@@ -9,7 +9,7 @@ use argh::FromArgs;
 use filbert::admin::{Code, Failure};
 use filbert::base::text::printable;
 use filbert::client::queue::{Download, ReasonCode, SourceState, State};
-use filbert::client::{self, DownloadError, DownloadOptions, LOCAL_PEER, Magnet};
+use filbert::client::{self, DownloadError, DownloadOptions, LOCAL_PEER, Magnet, MagnetError};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
 
@@ -93,7 +93,12 @@ impl Get {
     /// search, since a push must take the way that the hit came.
     fn resolve(&self, which: Which<'_>) -> Result<(Magnet, Vec<String>), Box<dyn Error>> {
         let Ok(number) = self.file.trim().trim_start_matches('#').parse() else {
-            return Ok((self.file.parse()?, self.peer.clone()));
+            return match self.file.parse() {
+                Err(error @ MagnetError::NotMagnet) => {
+                    Err(format!("{error}, and numbers that do as well").into())
+                }
+                magnet => Ok((magnet?, self.peer.clone())),
+            };
         };
         let last =
             LastSearch::load(&which.folder().ok_or("HOME is not set, so a number needs --state-dir")?)?;
@@ -128,7 +133,7 @@ fn alone(magnet: &Magnet, options: &DownloadOptions, bar: &ProgressBar) -> Resul
 }
 
 fn add(servent: &Remote, magnet: &Magnet, out: Option<&Path>) -> Result<Download, Box<dyn Error>> {
-    let folder = out.map(std::path::absolute).transpose()?;
+    let folder = out.map(|out| std::path::absolute(Path::new(".").join(out))).transpose()?;
     let folder =
         serde_json::to_value(folder).map_err(|_| "the servent takes only a folder whose path is UTF-8")?;
     servent.post("/downloads", json!({"magnet": magnet.to_string(), "folder": folder}))

@@ -94,7 +94,13 @@ fn dispatch() -> Outcome {
     let args: Result<Vec<_>, _> = std::env::args_os().skip(1).map(|arg| arg.into_string()).collect();
     let args = args.map_err(|arg| format!("{arg:?} is not UTF-8"))?;
     let args: Vec<_> = args.iter().map(String::as_str).collect();
-    let output = match Filbert::from_args(&["filbert"], if args.is_empty() { &["--help"] } else { &args }) {
+    let args = match args[..] {
+        [] => vec!["--help"],
+        // The parser would hand `help` to the command, as a word to search for or a host to call.
+        ["help" | "-h" | "--help", command] => vec![command, "--help"],
+        _ => args,
+    };
+    let output = match Filbert::from_args(&["filbert"], &args) {
         Ok(Filbert { version: false, command: Some(command) }) => return command.run(),
         Ok(_) => format!("filbert {}", env!("CARGO_PKG_VERSION")),
         Err(help) if help.status.is_ok() => help.output,

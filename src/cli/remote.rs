@@ -43,6 +43,8 @@ pub struct Remote {
     pub admin: String,
     pub token: Token,
     folder: PathBuf,
+    /// The address is the user's word, and not the servent's own.
+    is_named: bool,
 }
 
 impl Which<'_> {
@@ -58,6 +60,10 @@ impl Which<'_> {
     pub fn admin(&self) -> Result<String, NotFound> {
         if let Some(admin) = self.admin {
             let admin = admin.trim_start_matches("http://").trim_end_matches('/');
+            // A resolver would take a bare number for an address.
+            if let Ok(port) = admin.strip_prefix(':').unwrap_or(admin).parse::<u16>() {
+                return Ok(format!("{}:{port}", DEFAULT_ADMIN.ip()));
+            }
             let has_port = admin.rsplit_once(':').is_some_and(|(_, port)| !port.ends_with(']'));
             return Ok(if has_port { admin.into() } else { format!("{admin}:{}", DEFAULT_ADMIN.port()) });
         }
@@ -82,7 +88,7 @@ impl Which<'_> {
                 folder.join(TOKEN_FILE).display()
             ))
         })?;
-        Ok(Remote { admin, token, folder })
+        Ok(Remote { admin, token, folder, is_named: self.admin.is_some() })
     }
 
     /// For a command that can do without a servent. It is an error only if one that was named can't be used.
@@ -131,9 +137,15 @@ impl Remote {
             .header("Authorization", format!("Bearer {}", self.token.reveal()))
             .header("Content-Type", "application/json")
             .body(body)?;
-        let (status, json) =
-            exchange(request).map_err(|error| format!("no answer from the servent at {admin}: {error}"))?;
-        let strange = |error| format!("{admin} is not the admin port of this version of Filbert ({error})");
+        let (status, json) = exchange(request).map_err(|error| match self.is_named {
+            true => format!("no answer from {admin} ({error}): is that a servent's admin port?"),
+            false => format!("no answer from the servent at {admin}: {error}"),
+        })?;
+        let strange = |_| {
+            format!(
+                "{admin} is not the admin port of this version of Filbert; without --admin the servent is found by its state folder"
+            )
+        };
         if status == 200 {
             return Ok(serde_json::from_slice(&json).map_err(strange)?);
         }

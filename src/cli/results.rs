@@ -98,7 +98,7 @@ fn folder_that_matched<'a>(offer: &'a Offer, words: &str) -> Option<&'a str> {
     words.split(' ').any(|word| in_folder.contains(word) && !in_name.contains(word)).then_some(folder)
 }
 
-fn folded(text: &str) -> String {
+pub fn folded(text: &str) -> String {
     let mut folded = String::new();
     words::fold(text.as_bytes(), &mut folded);
     folded

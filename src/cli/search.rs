@@ -2,16 +2,18 @@
 
 use std::error::Error;
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use argh::FromArgs;
 use filbert::admin::report::Report;
 use filbert::client::searches::{Numbering, Offer, Page, Summary};
 use filbert::client::{self, Found, JoinError, SearchError, SearchOptions};
+use filbert::wire::words::MIN_ROUTED_WORD;
 use serde_json::json;
 
 use super::Outcome;
+use super::field::{Form, Time};
 use super::last_search::LastSearch;
 use super::remote::{Remote, Which};
 use super::results::{self, Results};
@@ -25,7 +27,7 @@ const GATHER: Duration = Duration::from_millis(250);
 #[argh(subcommand, name = "search", help_triggers("-h", "--help"))]
 #[argh(error_code(2, "Nothing was found."), error_code(3, "No ultrapeer could be reached."))]
 pub struct Search {
-    /// words that the name or its folders must have, or a urn:sha1:
+    /// words that the name or its folders must have, or a urn:sha1: or a magnet link
     #[argh(positional, arg_name = "WORD")]
     words: Vec<String>,
     /// an ultrapeer to search through instead (default, with no servent: 127.0.0.1:6346)
@@ -107,6 +109,11 @@ impl Search {
         }
         if results.is_empty() {
             searcher.check_links()?;
+            if results::folded(&text).split(' ').all(|word| word.len() < MIN_ROUTED_WORD) {
+                eprintln!(
+                    "filbert: a search needs a word of {MIN_ROUTED_WORD} letters or more to travel far"
+                );
+            }
             return Err(Failure::NothingFound(text).into());
         }
         Ok(())
@@ -227,9 +234,9 @@ impl Searcher for InServent {
 }
 
 pub fn seconds(text: &str) -> Result<Duration, String> {
-    const DAY: f64 = 86_400.0;
-    let seconds = text.parse().ok().filter(|seconds| (0.0..=DAY).contains(seconds));
-    seconds.map(Duration::from_secs_f64).ok_or_else(|| format!("expected 0 to {DAY} seconds"))
+    const DAY: u64 = 86_400;
+    let time = Time(Duration::ZERO..=Duration::from_secs(DAY)).parse(text, Path::new(""));
+    time.map_err(|_| format!("expected 0 to {DAY} seconds, or a time such as 2m"))
 }
 
 /// The line that `--json` prints for a result.

@@ -8,6 +8,7 @@ use filbert::admin::report::Link;
 use filbert::admin::{Reloaded, Shares};
 use filbert::base::text::printable;
 use filbert::base::units::Size;
+use filbert::client::http::servent_host;
 use filbert::share::FolderStatus;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -109,7 +110,7 @@ struct Range {
 
 impl Connect {
     pub fn run(self) -> Outcome {
-        let answer = self.servent()?.post("/links", json!({"address": self.address}))?;
+        let answer = self.servent()?.post("/links", json!({"address": servent_host(&self.address)}))?;
         show(answer, self.json, |link: Link| {
             vec![format!("linked to {} ({}, {})", self.address, link.role, link.agent)]
         })
@@ -122,7 +123,7 @@ impl Disconnect {
         struct Answer {
             closed: usize,
         }
-        let answer = self.servent()?.delete("/links", &self.address)?;
+        let answer = self.servent()?.delete("/links", &servent_host(&self.address))?;
         show(answer, self.json, |Answer { closed }| match closed {
             0 => vec![format!("no longer calling {}", self.address)],
             _ => vec![format!("disconnected from {}", self.address)],
@@ -164,7 +165,7 @@ impl Rescan {
                 return vec!["no folder is shared: see `filbert run --share`".into()];
             }
             let describe = |folder: &FolderStatus| match &folder.problem {
-                Some(problem) => format!("trying {} again: {problem}", folder.path),
+                Some(problem) => format!("{problem}; trying again"),
                 None => {
                     let files = counted(folder.files as usize, "file");
                     format!("looking through {}, which had {files} ({:#})", folder.path, Size(folder.bytes))

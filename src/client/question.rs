@@ -1,6 +1,6 @@
 //! What a search asks for.
 
-use super::{Found, SearchError};
+use super::{Found, Magnet, SearchError};
 use crate::wire::{Query, Sha1Urn, words};
 
 /// gtk-gnutella drops a query whose payload is over 256 bytes.
@@ -15,10 +15,13 @@ pub struct Question {
 }
 
 impl Question {
-    /// Asks for files whose names have all the words in `text`, or whose hash is the URN in `text`.
+    /// Asks for files whose names have all the words in `text`, or for the file of a URN or a link.
     pub fn parse(text: &str) -> Result<Question, SearchError> {
         if let Ok(urn) = text.trim().parse() {
             return Ok(Question::by_hash(urn, ""));
+        }
+        if let Some(Ok(link)) = text.contains("magnet:").then(|| text.parse::<Magnet>()) {
+            return Ok(Question::by_hash(link.urn, link.name.as_deref().unwrap_or_default()));
         }
         let text = query_text(text).ok_or(SearchError::NoWords)?;
         if text.len() > MAX_TEXT {

@@ -46,8 +46,11 @@ pub enum ConnectError {
 fn explain(outcome: Option<Outcome>) -> String {
     match outcome {
         None => "it did not answer".into(),
-        Some(Outcome::Failed) => "no servent that we can link to is listening there".into(),
+        Some(Outcome::Failed) => "no servent is listening there, or it blocks our address".into(),
         Some(Outcome::HungUp | Outcome::Lasted(_)) => "it hung up".into(),
+        Some(Outcome::Refused(409)) => {
+            "it refused us with 409: it is this very servent, or linked already".into()
+        }
         Some(Outcome::Refused(503)) => {
             "it refused us with 503: it is full, or takes no link of our kind".into()
         }

@@ -164,6 +164,9 @@ impl Settings {
     pub fn check(&self) -> Result<(), Error> {
         self.check_values()?;
         self.share_selection().check(self.state_dir.as_deref())?;
+        if let Some(file) = self.download_dir.as_ref().filter(|folder| folder.is_file()) {
+            return Err(Error::Settings(format!("download-dir {} is a file, not a folder", file.display())));
+        }
         bootstrap::caches(self).map_err(Error::Settings)?;
         blocklists::read_and_warn(&self.blocklists).map(drop)
     }

@@ -108,6 +108,24 @@ fn through_a_servent_the_commands_end_as_they_do_alone() {
 }
 
 #[test]
+fn arguments_are_taken_as_people_write_them() {
+    let shared = folder(&[("harbour.ogg", b"gulls")]);
+    let (us, other) = (Driven::start(&["--mode", "leaf"]), sharing(&shared, &[]));
+    us.output_of(&["connect", &format!("http://{}/", other.addr)]);
+    us.output_of(&["downloads", "--admin", &us.servent.admin().port().to_string()]);
+    search_until(&us, &[&link(b"gulls", "harbour.ogg", &[])], "#1   harbour.ogg");
+    assert_eq!(us.output_of(&["get", "1", "--out", "", "--wait", "1m"]), "harbour.ogg\n");
+    us.fails(&["get", "1", "--out", "harbour.ogg"], 1, "it is a file, not a folder");
+    us.fails(&["search", "U2", "--wait", "0"], 2, "a word of 3 letters or more");
+    us.fails(&["connect", &us.servent.addr.port().to_string()], 1, "this very servent");
+    for command in ["reload", "downloads"] {
+        us.fails(&[command, "--admin", &other.addr.to_string()], 1, "admin port");
+    }
+    us.fails(&["block", "127.0.0"], 1, "write 192.0.2.7");
+    us.output_of(&["disconnect", &other.addr.port().to_string()]);
+}
+
+#[test]
 fn the_commands_find_their_servent_or_say_that_none_is_running() {
     let (mut us, other) = (Driven::start(&[]), Driven::start(&[]));
     let (admin, state) = (other.servent.admin().to_string(), other.state_dir());

@@ -50,6 +50,15 @@ fn a_failed_connect_names_its_cause_and_leaves_nothing() {
 }
 
 #[test]
+fn connect_overrules_a_blocklist_as_a_peer_does() {
+    let (lists, listen) = (folder(&[("bogons", b"127.0.0.0/8")]), format!("{}:0", fresh_ip()));
+    let us = Driven::start(&["--blocklist", text(&lists.path().join("bogons"))]);
+    let other = Servent::start(&["--listen", &listen]);
+    us.output_of(&["connect", &other.addr.to_string()]);
+    us.servent.wait_log(&format!("is overruled for {}", other.addr.ip()));
+}
+
+#[test]
 fn a_block_ends_links_and_downloads_from_there_and_outlasts_a_kill() {
     let (mut us, source) = (Driven::start(&[]), source::Source::of(b"gulls"));
     let (ip, spared) = (source.addr.ip().to_string(), fresh_ip());

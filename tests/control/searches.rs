@@ -83,16 +83,21 @@ fn in_the_command_neither_junk_nor_one_source_ends_a_search() {
 
 #[test]
 fn the_command_says_when_it_stops_before_the_search_has() {
-    let (us, listener) = (Driven::start(&[]), Listener::fresh());
-    for (sources, says_so) in [(1, true), (2, false)] {
+    let us = Driven::start(&[]);
+    // Both run at once, with time to spare on a loaded machine.
+    let searches = [(1, true), (2, false)].map(|(sources, says_so)| {
+        let listener = Listener::fresh();
         let mut command =
-            us.command(&["search", "harbour", "--wait", "1", "--peer", &listener.addr.to_string()]);
+            us.command(&["search", "harbour", "--wait", "3", "--peer", &listener.addr.to_string()]);
         let child = command.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
         let ultrapeer = guiding_ultrapeer(&listener);
         let query = ultrapeer.next(Kind::QUERY);
         for id in 1..=sources {
             answer(&ultrapeer, &query, id, "harbour.ogg", 60).for_each(drop);
         }
+        (child, says_so, ultrapeer)
+    });
+    for (child, says_so, _linked) in searches {
         let stderr = String::from_utf8(child.wait_with_output().unwrap().stderr).unwrap();
         assert_eq!(stderr.contains("a longer --wait"), says_so, "{stderr}");
     }

@@ -3,7 +3,7 @@
 use tempfile::tempdir;
 
 use crate::support::Listener;
-use crate::{refusal_of, write_file};
+use crate::{output_of, refusal_of, write_file};
 
 const LINK: &str = "magnet:?xt=urn:sha1:H6QTK5YKMSCOB34SGKNPEYTA2G2GFGPD";
 
@@ -22,6 +22,12 @@ fn a_wrong_command_line_says_what_to_type() {
         (&["--share", "."], "--share needs a command before it"),
         (&[LINK], "`filbert get 'LINK'`"),
         (&["get", LINK, "Rope.ogg"], "put the whole link in quotes"),
+        (&["get", "1", "2"], "get one at a time"),
+        (&["get", "Harbour Dawn.ogg"], "prints such links, and numbers"),
+        (&["connect", "127.0.0.9", "6346"], "after a colon"),
+        (&["pause", "1"], "`filbert downloads pause|resume|cancel ID`"),
+        (&["stop"], "Ctrl-C or SIGTERM"),
+        (&["run", "--check", "--download-dir", "Cargo.toml"], "is a file, not a folder"),
         (&["browse"], "HOST:PORT; see `filbert browse --help`"),
         (&["run", "--check", "."], "to share that folder, write `--share .`"),
         (&["run", "--check", "-share", "."], "two dashes, as in --share"),
@@ -45,4 +51,11 @@ fn a_port_or_a_folder_that_cannot_be_used_comes_with_a_remedy() {
         assert_explained(&["run", "--listen", listen, "--admin", admin, "--state-dir", state], remedy);
     }
     assert_explained(&["get", LINK, "--peer", "127.0.0.1:0", "--out", &file], "it is a file, not a folder");
+}
+
+#[test]
+fn help_before_a_command_is_not_taken_for_its_argument() {
+    for command in ["get", "block", "run"] {
+        assert!(output_of(&["help", command]).starts_with(&format!("Usage: filbert {command}")));
+    }
 }

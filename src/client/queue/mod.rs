@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
-use std::{fs, io, thread};
+use std::{io, thread};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
@@ -23,6 +23,7 @@ pub use self::view::{Download, DownloadId, Reason, ReasonCode, Source, SourceSta
 use super::download::job::{Job, Order, Report};
 use super::uplink::Uplink;
 use super::{DownloadError, DownloadOptions, Found, Magnet};
+use crate::sys::files;
 use crate::sys::state::StateDir;
 
 pub const MAX_UNFINISHED: usize = 2000;
@@ -98,7 +99,8 @@ impl Queue {
     pub fn add(&self, magnet: Magnet, folder: Option<PathBuf>, hits: &[Found]) -> Result<Download, Error> {
         Job::check(&magnet).map_err(Error::Link)?;
         let folder = folder.or_else(|| self.0.list.lock().config.folder.clone());
-        let folder = folder.ok_or_else(|| Error::Folder("the servent has no --download-dir".into()))?;
+        let folder = folder
+            .ok_or_else(|| Error::Folder("the servent has no --download-dir, so name a folder".into()))?;
         let folder = prepare_folder(&folder)
             .map_err(|cause| Error::Folder(format!("cannot download into {}: {cause}", folder.display())))?;
         let (id, is_new) = self.change(|list| {
@@ -275,7 +277,7 @@ fn prepare_folder(folder: &Path) -> io::Result<PathBuf> {
     if !folder.is_absolute() {
         return Err(io::Error::other("the path must be absolute"));
     }
-    fs::create_dir_all(folder)?;
+    files::create_folder(folder, 0o777)?;
     let folder = folder.canonicalize()?;
     folder.to_str().ok_or_else(|| io::Error::other("the path is not UTF-8"))?;
     Ok(folder)
