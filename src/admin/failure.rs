@@ -2,7 +2,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::http::Response;
 use crate::client::{queue, searches};
 
 /// The control API's errors are `{"error": Failure}`.
@@ -62,18 +61,6 @@ impl Code {
 impl Failure {
     pub fn new(code: Code, message: impl ToString) -> Failure {
         Failure { code, message: message.to_string() }
-    }
-
-    pub(super) fn as_json(&self) -> Response {
-        let response = Response::json(self.code.status(), &serde_json::json!({"error": self}));
-        match self.code {
-            Code::Unauthorized => response.with_header("WWW-Authenticate", "Bearer"),
-            _ => response,
-        }
-    }
-
-    pub(super) fn as_text(&self) -> Response {
-        Response::new(self.code.status(), "text/plain", format!("{self}\n"))
     }
 }
 

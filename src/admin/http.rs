@@ -104,3 +104,17 @@ impl Response {
         (head + if method == "HEAD" { "" } else { &body }).into_bytes()
     }
 }
+
+impl Failure {
+    pub(super) fn as_json(&self) -> Response {
+        let response = Response::json(self.code.status(), &serde_json::json!({"error": self}));
+        match self.code {
+            Code::Unauthorized => response.with_header("WWW-Authenticate", "Bearer"),
+            _ => response,
+        }
+    }
+
+    pub(super) fn as_text(&self) -> Response {
+        Response::new(self.code.status(), "text/plain", format!("{self}\n"))
+    }
+}

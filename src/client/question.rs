@@ -1,6 +1,6 @@
 //! What a search asks for.
 
-use super::{Found, Magnet, SearchError};
+use super::{Found, Magnet};
 use crate::wire::{Query, Sha1Urn, words};
 
 /// gtk-gnutella drops a query whose payload is over 256 bytes.
@@ -14,18 +14,25 @@ pub struct Question {
     pub urn: Option<Sha1Urn>,
 }
 
+/// Why a text makes no question.
+#[derive(Debug)]
+pub enum BadText {
+    NoWords,
+    TooLong,
+}
+
 impl Question {
     /// Asks for files whose names have all the words in `text`, or for the file of a URN or a link.
-    pub fn parse(text: &str) -> Result<Question, SearchError> {
+    pub fn parse(text: &str) -> Result<Question, BadText> {
         if let Ok(urn) = text.trim().parse() {
             return Ok(Question::by_hash(urn, ""));
         }
         if let Some(Ok(link)) = text.contains("magnet:").then(|| text.parse::<Magnet>()) {
             return Ok(Question::by_hash(link.urn, link.name.as_deref().unwrap_or_default()));
         }
-        let text = query_text(text).ok_or(SearchError::NoWords)?;
+        let text = query_text(text).ok_or(BadText::NoWords)?;
         if text.len() > MAX_TEXT {
-            return Err(SearchError::TooLong);
+            return Err(BadText::TooLong);
         }
         Ok(Question { folded: fold(&text), text: Some(text), urn: None })
     }

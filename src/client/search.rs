@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use super::leaf::{JoinError, Leaf};
-use super::question::{MAX_TEXT, Question};
+use super::question::{BadText, MAX_TEXT, Question};
 use super::tally::Tally;
 use super::uplink::Uplink;
 use super::{Found, LOCAL_PEER};
@@ -48,6 +48,15 @@ pub enum SearchError {
     Join(#[from] JoinError),
 }
 
+impl SearchError {
+    pub(super) fn of(bad: BadText) -> SearchError {
+        match bad {
+            BadText::NoWords => SearchError::NoWords,
+            BadText::TooLong => SearchError::TooLong,
+        }
+    }
+}
+
 /// A search under way. Iterating yields each file at each source once, as it comes, until the time is
 /// up. Dropping it leaves the network.
 ///
@@ -89,7 +98,7 @@ impl Search {
     /// Joins the peers and asks for files whose names have all the words in `text`, or whose hash is
     /// the URN in `text`.
     pub fn start(text: &str, options: &SearchOptions) -> Result<Search, SearchError> {
-        Ok(Search::as_leaf(Question::parse(text)?, options)?)
+        Ok(Search::as_leaf(Question::parse(text).map_err(SearchError::of)?, options)?)
     }
 
     pub(super) fn as_leaf(question: Question, options: &SearchOptions) -> Result<Search, JoinError> {

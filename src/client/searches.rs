@@ -109,7 +109,7 @@ impl Searches {
 
     /// Starts a search that takes results for `wait`, or else for as long as they can come.
     pub fn start(&self, query: &str, wait: Option<Duration>, walk: bool) -> Result<Summary, Error> {
-        let question = Question::parse(query).map_err(Error::Query)?;
+        let question = Question::parse(query).map_err(|bad| Error::Query(SearchError::of(bad)))?;
         let mut list = self.list.lock();
         list.make_room()?;
         let search = Search::through(&self.uplink, question, wait.unwrap_or(LIFETIME), walk);

@@ -1,5 +1,6 @@
 //! Addresses that we neither link to, dial nor pass on.
 
+mod error;
 mod header;
 mod json;
 mod line;
@@ -14,9 +15,9 @@ use std::fmt;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-pub use self::list::{BadLines, List, ListError};
+pub use self::error::{BadLines, ListError, MAX_LIST_BYTES};
+pub use self::list::List;
 pub use self::range::{BadRange, IpRange};
-pub use self::unpack::MAX_LIST_BYTES;
 
 /// The lists from files, less the addresses that the user needs, plus the ranges that the user
 /// blocked by name. A clone shares the lists, so it is cheap to change a copy.

@@ -4,10 +4,8 @@ use std::io::{self, Cursor, Read};
 
 use flate2::read::MultiGzDecoder;
 
-use super::ListError;
+use super::error::ListError;
 
-/// The most that a list may have, and the most that all its layers together may unpack to.
-pub const MAX_LIST_BYTES: u64 = 128 << 20;
 /// A web server may gzip a `.tar.gz` once more.
 const MAX_LAYERS: usize = 3;
 const MAX_MEMBERS: usize = 1000;
