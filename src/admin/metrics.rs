@@ -22,6 +22,7 @@ impl Collector for Report {
     fn encode(&self, encoder: DescriptorEncoder) -> fmt::Result {
         let mut out = Families(encoder);
         self.encode_traffic(&mut out)?;
+        self.encode_udp(&mut out)?;
         self.encode_resources(&mut out)?;
         self.encode_totals(&mut out)
     }
@@ -45,6 +46,31 @@ impl Report {
         out.add(Counter, "wire_bytes", "Bytes as they cross the links.", wire)?;
         let drops = self.drops.iter().map(|(reason, &count)| ([("reason", reason.as_str())], count as f64));
         out.add(Counter, "drops", "Messages, or copies of them, that went no further.", drops)
+    }
+
+    fn encode_udp(&self, out: &mut Families) -> fmt::Result {
+        let (udp, reachability) = (&self.udp, &self.reachability);
+        let open = [("tcp", &reachability.tcp), ("udp", &reachability.udp)];
+        let open = open.map(|(protocol, access)| ([("protocol", protocol)], f64::from(access == "open")));
+        out.add(Gauge, "reachable", "Whether others can reach us.", open)?;
+        for (name, help, received, sent) in [
+            ("datagrams", "Datagrams other than the DHT's.", udp.datagrams_in, udp.datagrams_out),
+            ("datagram_bytes", "Bytes of those datagrams.", udp.bytes_in, udp.bytes_out),
+            ("udp_hits", "Hits in datagrams.", udp.hits_in, udp.hits_out),
+            ("guess_queries", "GUESS queries.", udp.guess_queries_in, udp.guess_queries_out),
+        ] {
+            let ways = [("in", received), ("out", sent)];
+            out.add(Counter, name, help, ways.map(|(way, count)| ([("direction", way)], count as f64)))?;
+        }
+        [
+            ("datagrams_refused", "Datagrams that led to nothing.", udp.refused),
+            ("offers", "Offers of out-of-band hits sent.", udp.offers_sent),
+            ("offers_given_up", "Offers that were not made or not claimed.", udp.offers_given_up),
+            ("claims", "Claims of out-of-band hits sent.", udp.claims_sent),
+            ("queries_proxied", "Leaves' queries whose hits we took out of band.", udp.queries_proxied),
+        ]
+        .into_iter()
+        .try_for_each(|(name, help, count)| out.add(Counter, name, help, [([], count as f64)]))
     }
 
     fn encode_resources(&self, out: &mut Families) -> fmt::Result {

@@ -11,6 +11,7 @@ mod monitor;
 pub mod report;
 mod server;
 mod site;
+mod udp;
 
 use std::io;
 use std::net::TcpListener;

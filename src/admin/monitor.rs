@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::report::{Bonchi, Dcma, FORMAT, Limit, Link, Report, Traffic, Worker};
+use super::report::{Bonchi, Dcma, FORMAT, Limit, Link, Reachability, Report, Traffic, Udp, Worker};
 use crate::base::link_id::LinkId;
 use crate::flow::{self, DropReason, TrafficKind};
 use crate::net::{Relay, Snapshot};
@@ -60,6 +60,7 @@ impl Monitor {
         let roles = [Role::Ultrapeer, Role::Plain, Role::Leaf]
             .map(|role| (role.label().into(), count(&now, role) as u64));
         let workers = now.workers.iter();
+        let port = relay.local_addrs().first().map_or(0, |&local| relay.advertised_addr(local).port());
         Report {
             format: FORMAT,
             version: env!("CARGO_PKG_VERSION").into(),
@@ -69,6 +70,8 @@ impl Monitor {
             advertised: (relay.local_addrs().iter().map(|&local| relay.advertised_addr(local)))
                 .find(|addr| !addr.ip().is_unspecified()),
             port_mapping: Default::default(),
+            reachability: Reachability::new(&now, port),
+            udp: Udp::new(&now),
             uptime_seconds: now.uptime.as_secs_f64(),
             traffic: TrafficKind::ALL.iter().map(traffic).collect(),
             wire_bytes_in: tallies.wire_bytes_received,

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
+pub use super::udp::{Reachability, Udp};
 use crate::net::mapping::MappingStatus;
 use crate::share::ShareStats;
 
@@ -20,6 +21,10 @@ pub struct Report {
     pub advertised: Option<SocketAddr>,
     #[serde(default)]
     pub port_mapping: MappingStatus,
+    #[serde(default)]
+    pub reachability: Reachability,
+    #[serde(default)]
+    pub udp: Udp,
     pub uptime_seconds: f64,
     /// By type of message.
     pub traffic: BTreeMap<String, Traffic>,

@@ -58,6 +58,10 @@ impl Status {
             return print_json(&report);
         }
         let mut lines = summary(&report).to_vec();
+        // An older servent does not say.
+        if !report.reachability.tcp.is_empty() {
+            lines.push(format!("Ports     {}", report.reachability));
+        }
         if report.port_mapping != MappingStatus::Off {
             lines.push(format!("Router    {}", report.port_mapping));
         }

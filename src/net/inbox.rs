@@ -1,5 +1,6 @@
 //! How other threads reach a worker.
 
+use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
@@ -31,7 +32,8 @@ pub(super) enum Command {
         guid: Guid,
         kept: u16,
     },
-    Push(Push),
+    /// With the hosts that also get it by UDP.
+    Push(Push, Vec<SocketAddr>),
     Disconnect(LinkId),
     Snapshot(Sender<WorkerSnapshot>),
 }

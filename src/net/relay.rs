@@ -268,12 +268,13 @@ impl Relay {
 
     /// Sends a query with this payload to the neighbours that we have now.
     pub fn search(&self, payload: Vec<u8>, style: Style) -> Search {
-        Search::start(self.0.hub.clone(), Guid::from_random(random_bits()), payload, style)
+        let guid = self.shared().reachability.stamp(Guid::from_random(random_bits()));
+        Search::start(self.0.hub.clone(), guid, payload, style)
     }
 
     /// Sends a push along the way that the servent's hit came.
     pub fn push(&self, push: Push) {
-        self.0.hub.inboxes[0].command(Command::Push(push));
+        self.push_through(push, &[]);
     }
 
     /// Passes on a push that came by HTTP, and returns false unless we are that leaf's proxy. The

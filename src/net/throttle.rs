@@ -59,6 +59,13 @@ impl Throttle {
         }
     }
 
+    /// Counts a datagram, which can't be sent in part. Links and transfers then wait the longer.
+    pub(super) fn charge(&self, bytes: usize) {
+        if let Some(limit) = &self.0 {
+            limit.bucket.lock().spend(bytes as f64);
+        }
+    }
+
     /// Whether a link would get a whole turn.
     pub(super) fn has_room(&self) -> bool {
         let granted = self.take_for_relay(usize::MAX);

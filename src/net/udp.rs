@@ -14,8 +14,11 @@ use socket2::{Domain, Socket, Type};
 use super::Relay;
 use super::acceptor::listen_on_all;
 use super::hub::canonical;
+use super::inbox::Command;
 use crate::base::bucket::{Allowance, Bucket};
 use crate::base::tick::Tick;
+use crate::node::{Holdings, Reachable};
+use crate::wire::Push;
 
 pub(super) const DATAGRAMS: Token = Token(usize::MAX - 1);
 /// LimeWire reads no more either. A longer datagram is cut, and then fails its length test.
@@ -148,6 +151,34 @@ impl Relay {
     /// Sends from the Gnutella port without blocking, and returns whether the datagram left. The
     /// caller checks an address that it has learnt with [`Relay::may_call`].
     pub fn send_datagram(&self, to: SocketAddr, bytes: &[u8]) -> bool {
-        self.may_reach(to) && self.hub().udp.send(to, bytes)
+        let hub = self.hub();
+        hub.shared.reachability.on_sent(hub.now(), to.ip());
+        self.may_reach(to) && hub.udp.send(to, bytes)
+    }
+
+    /// Like [`Relay::push`], and sends it by UDP to `hosts` too: the servent itself and its push
+    /// proxies. The caller checks them with [`Relay::may_call`].
+    pub fn push_through(&self, push: Push, hosts: &[SocketAddr]) {
+        self.hub().inboxes[0].command(Command::Push(push, hosts.to_vec()));
+    }
+
+    pub fn reachable(&self) -> Reachable {
+        self.hub().shared.reachability.verdicts()
+    }
+
+    /// Whether our hits ask for a push, as they do until an outside call has come.
+    pub fn needs_push(&self) -> bool {
+        self.hub().shared.reachability.needs_push()
+    }
+
+    /// A router now forwards this address to us.
+    pub(crate) fn on_port_mapped(&self, outside: SocketAddr) {
+        self.hub().shared.on_port_mapped(outside.ip());
+    }
+
+    /// Has HEAD pings answered from what the uploads know, and not from the catalog alone. Only the
+    /// first call counts.
+    pub fn set_holdings(&self, holdings: impl Holdings + 'static) {
+        self.hub().shared.holdings.get_or_init(|| Box::new(holdings));
     }
 }

@@ -162,8 +162,19 @@ impl Worker {
         self.udp.read(now, port, |from, bytes| {
             if bytes.get(16) == Some(&Kind::DHT.0) {
                 port.pass_to_dht(from, bytes);
+            } else {
+                self.node.handle_datagram(now, from, bytes);
             }
         });
+    }
+
+    /// They wait while `--max-upload` is spent. One that the kernel has no room for is lost, as any may be.
+    fn send_datagrams(&mut self) {
+        while self.node.has_datagrams() && self.hub.throttle.has_room() {
+            let (to, bytes) = self.node.poll_datagram().expect("it has one");
+            self.hub.throttle.charge(bytes.len());
+            self.hub.udp.send(to, bytes);
+        }
     }
 
     fn has_input(&self) -> bool {
@@ -175,7 +186,11 @@ impl Worker {
     fn timeout(&self) -> Duration {
         if self.has_input() {
             Duration::ZERO
-        } else if self.node.largest_outbox() > 0 || !self.throttled.is_empty() || self.udp.ready {
+        } else if self.node.largest_outbox() > 0
+            || !self.throttled.is_empty()
+            || self.udp.ready
+            || self.node.has_datagrams()
+        {
             RETRY
         } else {
             self.node.next_deadline() - self.hub.now()
@@ -229,7 +244,7 @@ impl Worker {
             Command::FreeDescriptors => self.node.free_descriptors(now),
             Command::Search { guid, payload, style } => self.node.search(now, guid, &payload, style),
             Command::Guide { guid, kept } => self.node.guide(now, guid, kept),
-            Command::Push(push) => self.node.push(now, push),
+            Command::Push(push, hosts) => self.node.push_through(now, push, &hosts),
             Command::Disconnect(link) => self.node.disconnect(now, link),
             Command::Snapshot(reply) => {
                 let busy = process::thread_cpu_time();
@@ -289,6 +304,7 @@ impl Worker {
                 self.write(now, link);
             }
         }
+        self.send_datagrams();
         let mut written = 0;
         while let Some(link) = self.node.poll_writable() {
             self.write(now, link);

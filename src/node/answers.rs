@@ -5,7 +5,9 @@ use std::sync::Arc;
 use arrayvec::ArrayVec;
 
 use super::links::Links;
+use super::mail::Mail;
 use super::shared::Shared;
+use super::udp;
 use crate::base::link_id::LinkId;
 use crate::catalog::Catalog;
 use crate::flow::Work;
@@ -25,11 +27,19 @@ pub(super) struct Answers {
     catalog: Arc<Catalog>,
     version: u64,
     words: String,
+    /// The whole hits for one query.
+    hits: Vec<u8>,
 }
 
 impl Answers {
     pub fn new(shared: &Arc<Shared>) -> Answers {
-        Answers { shared: shared.clone(), catalog: shared.catalog(), version: 0, words: String::new() }
+        Answers {
+            shared: shared.clone(),
+            catalog: shared.catalog(),
+            version: 0,
+            words: String::new(),
+            hits: Vec::new(),
+        }
     }
 
     pub fn catalog(&self) -> &Catalog {
@@ -47,31 +57,42 @@ impl Answers {
 
     /// Sends hits for the files that we share.
     #[inline]
-    pub fn answer(&mut self, links: &mut Links, to: LinkId, header: Header, payload: &[u8]) {
+    pub fn answer(&mut self, links: &mut Links, mail: &mut Mail, to: LinkId, header: Header, payload: &[u8]) {
         if !self.catalog.is_empty()
             && let Ok(query) = Query::parse(payload)
         {
-            self.answer_from_catalog(links, to, header, query);
+            self.answer_from_catalog(links, mail, to, header, query);
         }
     }
 
-    fn answer_from_catalog(&mut self, links: &mut Links, to: LinkId, header: Header, query: Query<'_>) {
-        let Some(link) = links.get(to) else { return };
-        let needs_push = self.shared.config.firewalled;
+    fn answer_from_catalog(
+        &mut self,
+        links: &mut Links,
+        mail: &mut Mail,
+        to: LinkId,
+        header: Header,
+        query: Query<'_>,
+    ) {
+        let asker = to.endpoint().map(|client| (*client.ip()).into());
+        let by_udp = || Some(self.shared.reachability.address_for(&self.shared, asker?));
+        let Some(addr) = links.get(to).map(|link| link.advertised).or_else(by_udp) else { return };
+        let needs_push = self.shared.reachability.needs_push();
         if needs_push && query.has_flag(Query::FIREWALLED) {
             return;
         }
         let servent = self.shared.setup.servent_id;
-        let responder = Responder { addr: link.advertised, servent, speed_kbps: SPEED_KBPS, needs_push };
+        let responder = Responder { addr, servent, speed_kbps: SPEED_KBPS, needs_push };
         let mut files = ArrayVec::<_, MAX_RESULTS>::new();
         words::fold(query.text, &mut self.words);
         self.catalog.answer(&self.words, query.extensions.sha1(), MAX_RESULTS, |file| files.push(file));
         links.charge(Work::SEARCH);
 
         let hit = Header::new(header.guid, Kind::HIT, header.hops.saturating_add(2).max(LEAST_HIT_TTL));
+        self.hits.clear();
         for files in files.chunks(MAX_RECORDS) {
             let proxies = if needs_push { self.shared.push_proxies() } else { ArrayVec::new() };
-            links.send_reply(to, LinkId::LOCAL, hit, |out| responder.write_offers(out, files, &proxies));
+            hit.write_with(&mut self.hits, |out| responder.write_offers(out, files, &proxies));
         }
+        udp::send_hits(&self.shared, links, mail, to, header, &query, &self.hits);
     }
 }

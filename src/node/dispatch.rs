@@ -1,5 +1,7 @@
 //! Which part of a node gets each message, envelope and beat of the clock.
 
+use std::net::SocketAddr;
+
 use arrayvec::ArrayVec;
 
 use super::bonchi::notices;
@@ -9,6 +11,7 @@ use super::links::{Ended, Handled};
 use super::queries::{self, Novelty};
 use super::run::Audience;
 use super::timers::{self, Beat};
+use super::udp::{self, GuessQuery, connect_backs, proxy};
 use super::walks::{self, Onward};
 use super::{Node, ORIGIN_TTL, Style, neighbours, pushes, replies, vendor};
 use crate::base::link_id::LinkId;
@@ -17,6 +20,7 @@ use crate::overlay::Role;
 use crate::route::GuidHash;
 use crate::route::bonchi::Reset;
 use crate::wire::bonchi::PathStack;
+use crate::wire::datagram::UdpVendor;
 use crate::wire::vendor::Vendor;
 use crate::wire::{ByeCode, Frame, Frames, Guid, Header, Kind};
 
@@ -121,10 +125,15 @@ impl Node {
         };
         let beaten = self.bonchi.on_copy(links, mail, &query, hash);
         if query.novelty == Novelty::First {
-            self.answers.answer(links, from, header, payload);
+            self.answers.answer(links, mail, from, header, payload);
         }
         if query.novelty != Novelty::Duplicate && role == Role::Leaf && shared.config.is_ultrapeer() {
-            self.searches.search_for_leaf(links, mail, from, header, payload);
+            let (sent_as, payload) =
+                self.proxy.adopt(links, from, header, payload).unwrap_or((header.guid, payload));
+            if sent_as != header.guid {
+                self.bonchi.note_own(links, mail, sent_as, payload);
+            }
+            self.searches.search_for_leaf(links, mail, from, header, sent_as, payload);
         }
         if let Some(audience) = query.audience(role).filter(|_| shared.config.is_ultrapeer()) {
             self.fan_out.gather(from, header.relayed(), payload, audience, &query.copy.path);
@@ -143,15 +152,22 @@ impl Node {
     fn on_vendor(&mut self, from: LinkId, frame: Frame<'_>) -> Handled {
         let Node { shared, links, mail, .. } = self;
         let guid = frame.header().guid;
+        if let Some(message) = UdpVendor::parse(frame.payload())? {
+            return udp::on_link_message(shared, links, mail, self.answers.catalog(), from, frame, message);
+        }
         match vendor::admit(links, from, frame)? {
             Vendor::Supported(list) => {
                 vendor::on_supported(links, from, list);
-                pushes::ask_for_proxy(shared, links, from, list);
+                pushes::ask_for_proxy(shared, links, from);
+                connect_backs::on_supported(shared, links, from, list);
             }
             Vendor::HopsFlow(limit) => vendor::on_hops_flow(links, from, limit),
             Vendor::ConnectBack(port) => vendor::on_connect_back(shared, links, from, port)?,
             Vendor::StatusRequest => self.searches.on_status_request(links, from, guid),
-            Vendor::StatusResponse(kept) => self.searches.guide(from, guid, kept),
+            Vendor::StatusResponse(kept) => {
+                self.searches.guide(from, guid, kept);
+                proxy::on_guidance(links, from, guid, kept);
+            }
             Vendor::ProxyRequest => pushes::on_proxy_request(shared, links, from, guid)?,
             Vendor::ProxyAck(addr) => pushes::on_proxy_ack(shared, links, from, addr)?,
             Vendor::Stop { redundant, kept } => {
@@ -181,14 +197,43 @@ impl Node {
         if walks::admit(shared, links, from, walker)? == Novelty::First {
             // Leaves would drop a query with as many hops as a walk can have.
             let header = Header { guid: walker.guid, kind: Kind::QUERY, ttl: 1, hops: 1 };
-            self.answers.answer(links, from, header, walker.query);
+            self.answers.answer(links, mail, from, header, walker.query);
             self.fan_out.gather(from, header, walker.query, Audience::Leaves, &PathStack::default());
         }
         if walks::send_on(shared, links, mail, from, walker) == Onward::AsDynamicQuery {
             let header = Header::new(walker.guid, Kind::QUERY, ORIGIN_TTL);
-            self.searches.search_for_leaf(links, mail, from, header, walker.query);
+            self.searches.search_for_leaf(links, mail, from, header, walker.guid, walker.query);
         }
         Ok(())
+    }
+
+    pub(super) fn on_datagram(&mut self, from: SocketAddr, bytes: &[u8]) {
+        let Node { links, mail, .. } = self;
+        links.journal.tallies.datagrams_received += 1;
+        links.journal.tallies.datagram_bytes_received += bytes.len() as u64;
+        self.answers.take_up_catalog();
+        match self.udp.on_datagram(
+            links,
+            mail,
+            self.answers.catalog(),
+            self.neighbours.blocklist(),
+            from,
+            bytes,
+        ) {
+            Ok(None) => {}
+            Ok(Some(GuessQuery { client, header, payload })) => {
+                self.answers.answer(links, mail, client, header, payload);
+                let no_path = PathStack::default();
+                self.fan_out.gather(LinkId::DATAGRAMS, header.relayed(), payload, Audience::Leaves, &no_path);
+            }
+            Err(reason) => {
+                links.journal.tallies.datagrams_refused += 1;
+                links.count_drop(reason);
+            }
+        }
+        // The driver rations datagrams, and no link is to answer for them.
+        self.settle();
+        self.links.take_work();
     }
 
     pub(super) fn on_own_search(&mut self, guid: Guid, payload: &[u8], style: Style) {
@@ -206,7 +251,10 @@ impl Node {
         match style {
             Style::Flood { .. } => links.count_own_flood(),
             Style::Walk if walks::start(shared, links, mail, guid, payload) => {}
-            Style::Dynamic | Style::Walk => self.searches.search_for_ourselves(links, mail, guid, payload),
+            Style::Dynamic | Style::Walk => {
+                let payload = self.udp.begin_search(links, guid, payload);
+                self.searches.search_for_ourselves(links, mail, guid, payload);
+            }
         }
     }
 
@@ -218,12 +266,17 @@ impl Node {
             Envelope::Request { to, source, step, request } => {
                 self.searches.deliver(links, to, source, step, request)
             }
+            Envelope::Reply { to, source, reply } if let Some(to) = to.endpoint() => {
+                self.udp.deliver(links, to.into(), source, reply)
+            }
             Envelope::Reply { to, source, reply } => {
+                let mut guid = reply.header().guid;
                 if let Some(hit) = replies::hit_for_a_searcher(links, to, reply) {
-                    self.searches.note_results(source, reply.header().guid, &hit);
+                    guid = proxy::restore(links, to, guid, &hit);
+                    self.searches.note_results(source.without_port(), guid, &hit);
                     self.neighbours.note_answerer(links, mail, source, &hit);
                 }
-                replies::deliver(shared, links, to, source, reply);
+                replies::deliver(shared, links, to, source, guid, reply);
             }
             Envelope::BetterCopy { guid, better, worse, payload } => {
                 self.bonchi.deliver_better_copy(links, guid, payload, &better, &worse)
@@ -232,6 +285,7 @@ impl Node {
                 self.bonchi.deliver_stop(links, &self.repairs, to, redundant, kept)
             }
             Envelope::Reset { source, reset } => self.repairs.deliver_reset(links, source, reset),
+            Envelope::Errand(errand) => self.udp.on_errand(links, mail, errand),
             Envelope::Dismiss { link, code } => neighbours::deliver_dismissal(links, link, code),
         }
     }
@@ -240,6 +294,9 @@ impl Node {
         let links = &mut self.links;
         if let Some(link) = opened.replaces {
             self.mail.post(link.worker(), &Envelope::Dismiss { link, code: ByeCode::ALREADY_LINKED });
+        }
+        if let Some(link) = links.get(link) {
+            self.shared.reachability.on_linked(&self.shared, links.now(), link.opening);
         }
         if opened.takes_vendor_messages {
             vendor::announce(&self.shared, links, link);
@@ -298,9 +355,11 @@ impl Node {
             {
                 self.pings.ask_for_hosts(links, peer, self.neighbours.is_short_of_hosts());
                 self.repairs.tend(links, peer);
+                pushes::ask_for_proxy(shared, links, peer);
             }
         }
         self.searches.step_all(links, mail);
+        self.udp.on_beat(links, mail);
         self.answers.take_up_catalog();
         self.tables.update(links);
         if leads {
@@ -312,6 +371,7 @@ impl Node {
         if beat.starts_second() {
             self.neighbours.report_to_overlay(links);
             self.neighbours.apply_blocklist(links);
+            self.udp.on_second(links);
             if leads {
                 self.neighbours.run_dcma(links, mail);
             }

@@ -1,7 +1,10 @@
 //! What one worker tells another, and how that is packed into a batch.
 
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+
 use bytes::{Buf, BufMut};
 
+use super::udp::{Errand, Task};
 use crate::base::link_id::LinkId;
 use crate::route::bonchi::{QueryCopy, Reset};
 use crate::wire::bonchi::{NodeId, PathStack};
@@ -73,6 +76,7 @@ pub(super) enum Envelope<'a> {
         link: LinkId,
         code: ByeCode,
     },
+    Errand(Errand<'a>),
 }
 
 /// The fields of an envelope, in the machine's own byte order.
@@ -97,6 +101,15 @@ impl Fields<'_> {
 
     fn node(&mut self, node: Option<NodeId>) -> &mut Self {
         self.byte(node.is_some().into()).0.put_u32_ne(node.unwrap_or_default().0);
+        self
+    }
+
+    fn addr(&mut self, addr: SocketAddr) -> &mut Self {
+        self.0.put_u128_ne(match addr.ip() {
+            IpAddr::V4(ip) => ip.to_ipv6_mapped().to_bits(),
+            IpAddr::V6(ip) => ip.to_bits(),
+        });
+        self.0.put_u16_ne(addr.port());
         self
     }
 
@@ -136,6 +149,10 @@ impl<'a> Envelopes<'a> {
         self.0.split_off(..len).expect("a whole envelope")
     }
 
+    fn addr(&mut self) -> SocketAddr {
+        SocketAddr::new(Ipv6Addr::from_bits(self.0.get_u128_ne()).to_canonical(), self.0.get_u16_ne())
+    }
+
     fn frame(&mut self) -> Frame<'a> {
         Frame::whole(self.bytes())
     }
@@ -166,9 +183,11 @@ impl<'a> Envelope<'a> {
             Self::Run(_) | Self::Ping { .. } | Self::Request { .. } | Self::BetterCopy { .. } => {
                 Lane::Requests
             }
-            Self::Reply { .. } | Self::Stop { .. } | Self::Reset { .. } | Self::Dismiss { .. } => {
-                Lane::Replies
-            }
+            Self::Reply { .. }
+            | Self::Stop { .. }
+            | Self::Reset { .. }
+            | Self::Dismiss { .. }
+            | Self::Errand(_) => Lane::Replies,
         }
     }
 
@@ -189,6 +208,9 @@ impl<'a> Envelope<'a> {
             }
             Self::Stop { to, redundant, kept } => out.byte(5).link(*to).path(redundant).path(kept),
             Self::Reset { source, reset } => out.byte(6).link(*source).byte(reset.radius).node(reset.lost),
+            Self::Errand(Errand { task, link, peer, messages }) => {
+                out.byte(8).byte(*task as u8).link(*link).addr(*peer).bytes(messages)
+            }
             Self::Dismiss { link, code } => out.byte(7).link(*link).bytes(&code.0.to_ne_bytes()),
         };
     }
@@ -222,6 +244,12 @@ impl<'a> Envelope<'a> {
                 reset: Reset { radius: batch.byte(), lost: batch.node() },
             },
             7 => Self::Dismiss { link: batch.link(), code: ByeCode(batch.bytes().get_u16_ne()) },
+            8 => Self::Errand(Errand {
+                task: Task::ALL[usize::from(batch.byte())],
+                link: batch.link(),
+                peer: batch.addr(),
+                messages: batch.bytes(),
+            }),
             tag => unreachable!("no envelope has the tag {tag}"),
         }
     }

@@ -1,5 +1,7 @@
 //! What only the first ultrapeer on a query's way can check.
 
+use std::net::IpAddr;
+
 use super::links::Links;
 use crate::base::link_id::LinkId;
 use crate::flow::DropReason;
@@ -21,8 +23,18 @@ impl FirstHop {
         guid: Guid,
         payload: &'a [u8],
     ) -> Result<&'a [u8], DropReason> {
-        let (query, link) = (Query::parse(payload)?, links.get(leaf).ok_or(DropReason::LinkGone)?);
-        if !query.asks_out_of_band() || query.has_hits_sent_only_to(guid, link.opening.peer.ip()) {
+        self.vet_from(links.get(leaf).ok_or(DropReason::LinkGone)?.opening.peer.ip(), guid, payload)
+    }
+
+    /// The same for any sender whose address is certain.
+    pub fn vet_from<'a>(
+        &'a mut self,
+        sender: IpAddr,
+        guid: Guid,
+        payload: &'a [u8],
+    ) -> Result<&'a [u8], DropReason> {
+        let query = Query::parse(payload)?;
+        if !query.asks_out_of_band() || query.has_hits_sent_only_to(guid, sender) {
             return Ok(payload);
         }
         self.rewritten.clear();

@@ -53,6 +53,9 @@ pub(super) fn introduce(block: &mut BlockWriter, shared: &Shared, advertised: So
     if config.is_ultrapeer() && config.bonchi {
         block.header(BONCHI, "0.1").header(BONCHI_LATEST, "0.2");
     }
+    if shared.serves_guess() {
+        block.header("X-Guess", "0.2");
+    }
     if config.compress {
         block.header("Accept-Encoding", "deflate");
     }

@@ -63,6 +63,22 @@ tallies! {
     bonchi_pulls,
     dcma_rounds,
     dcma_drops,
+    /// Datagrams other than the DHT's, and the bytes of their messages.
+    datagrams_received,
+    datagram_bytes_received,
+    datagrams_sent,
+    datagram_bytes_sent,
+    /// Received ones that led to nothing.
+    datagrams_refused,
+    udp_hits_received,
+    udp_hits_sent,
+    /// Out-of-band hits. An offer is given up if it can't be sent, or is not claimed.
+    offers_sent,
+    offers_given_up,
+    claims_sent,
+    queries_proxied,
+    guess_queries_served,
+    guess_queries_sent,
 }
 
 #[derive(Debug, Default)]

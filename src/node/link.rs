@@ -11,6 +11,7 @@ pub(super) use self::bonchi::{BonchiLink, Redundancy};
 pub(super) use self::handshake::{Handshake, Stage};
 use self::keep_alive::KeepAlive;
 use super::snapshot::LinkSnapshot;
+use super::udp::UdpLink;
 use crate::base::bucket::Bucket;
 use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
@@ -56,6 +57,7 @@ pub(super) struct LinkTables {
 pub(super) struct VendorLink {
     pub takes_status_requests: bool,
     pub takes_status_responses: bool,
+    pub offers_proxy: bool,
     pub asked_to_proxy: bool,
 }
 
@@ -101,6 +103,7 @@ pub(super) struct Link {
     pub tables: LinkTables,
     pub bonchi: Option<Box<BonchiLink>>,
     pub vendor: VendorLink,
+    pub udp: UdpLink,
 
     pub opening: Opening,
     pub since: Tick,
@@ -140,6 +143,7 @@ impl Link {
             tables: LinkTables::default(),
             bonchi: None,
             vendor: VendorLink::default(),
+            udp: UdpLink::default(),
             opening,
             since: now,
             advertised,

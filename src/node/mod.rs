@@ -30,10 +30,12 @@ mod shared;
 mod snapshot;
 mod tables;
 mod timers;
+mod udp;
 mod vendor;
 mod walks;
 
 use std::fmt::Display;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -50,6 +52,7 @@ pub use self::mail::BATCH_CAPACITY;
 pub use self::searches::Style;
 pub use self::shared::{Overlay, Setup, Shared};
 pub use self::snapshot::{LinkSnapshot, NodeSnapshot, SharedSnapshot};
+pub use self::udp::{Holdings, Reachable};
 use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
 use crate::flow::{Counters, Parts, Work};
@@ -70,6 +73,8 @@ pub struct Node {
     tables: tables::Tables,
     bonchi: bonchi::Bonchi,
     repairs: bonchi::Repairs,
+    udp: udp::Udp,
+    proxy: udp::proxy::Proxy,
 }
 
 impl Node {
@@ -88,6 +93,8 @@ impl Node {
             tables: tables::Tables::new(&shared),
             bonchi: bonchi::Bonchi::new(&shared),
             repairs: bonchi::Repairs::new(&shared),
+            udp: udp::Udp::new(&shared),
+            proxy: udp::proxy::Proxy::new(&shared),
             shared,
         }
     }
@@ -103,6 +110,7 @@ impl Node {
 
     /// Starts a link. `None` means that it is not wanted, and its socket should be closed.
     pub fn open(&mut self, now: Tick, opening: Opening) -> Option<LinkId> {
+        self.shared.reachability.on_connection(now, opening);
         self.step(now, |node| node.handshakes.open(&mut node.links, opening))
     }
 
@@ -115,6 +123,20 @@ impl Node {
             }
             node.read(link, bytes);
         });
+    }
+
+    /// Takes a datagram that is not the DHT's, on the first worker.
+    pub fn handle_datagram(&mut self, now: Tick, from: SocketAddr, bytes: &[u8]) {
+        self.step(now, |node| node.on_datagram(from, bytes));
+    }
+
+    pub fn has_datagrams(&self) -> bool {
+        self.udp.has_datagrams()
+    }
+
+    /// The next datagram to send. Only the first worker has any.
+    pub fn poll_datagram(&mut self) -> Option<(SocketAddr, &[u8])> {
+        self.udp.poll_datagram()
     }
 
     /// Whether the link's last turn left input over. If so, call [`Node::handle_bytes`] with no
@@ -227,7 +249,12 @@ impl Node {
 
     /// Sends a push of our own, to a servent that we are the proxy of or have had a hit from.
     pub fn push(&mut self, now: Tick, push: Push) {
-        self.step(now, |node| pushes::send_own(&node.shared, &mut node.links, &mut node.mail, push));
+        self.push_through(now, push, &[]);
+    }
+
+    /// Like [`Node::push`], and sends it by UDP to `hosts` too: the servent itself and its proxies.
+    pub fn push_through(&mut self, now: Tick, push: Push, hosts: &[SocketAddr]) {
+        self.step(now, |node| pushes::send_own(&node.shared, &mut node.links, &mut node.mail, push, hosts));
     }
 
     /// Ends one of this worker's links, because the user has asked for that.

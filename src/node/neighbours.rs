@@ -154,10 +154,11 @@ impl Neighbours {
 
     /// Asks for a call to a host that has earned it, and returns the link that makes way, if any.
     fn select(&self, now: Tick, via: LinkId, hit: &Hit<'_>) -> Option<LinkId> {
+        let sender = self.shared.sender(via)?;
         let Overlay { selection, roster, dialler, reach, rng, .. } = &mut *self.shared.overlay.lock();
         let (selection, class) = (selection.as_mut()?, Class::of_name(hit.records().next()?.name));
         if hit.needs_push
-            || !reach.allows_learnt(hit.addr, roster.get(via)?.addr.ip())
+            || !reach.allows_learnt(hit.addr, sender.ip())
             || !selection.record(now, hit.addr, class, rng)
             || roster.is_peer(hit.addr)
         {

@@ -19,6 +19,7 @@ use crate::catalog::Catalog;
 use crate::flow::DropReason;
 use crate::overlay::{Blocklist, Role, may_dial};
 use crate::route::{Arrival, CachedPong, Pressure, Request};
+use crate::wire::datagram::{UdpPong, serves_guess};
 use crate::wire::{Frame, Header, Kind, Pong};
 
 /// Pings that go beyond us, and pongs that we learn from, on one link.
@@ -73,7 +74,8 @@ impl Pings {
             return Err(DropReason::Duplicate);
         }
         let (role, ping) = (link.role, shared.config.trimmed(header)?);
-        links.send_reply(from, LinkId::LOCAL, answer, |out| own.write(out));
+        let announcement = UdpPong::new(own, shared.serves_guess());
+        links.send_reply(from, LinkId::LOCAL, answer, |out| announcement.write(out));
         // gtk-gnutella says Bye to a leaf that sends a pong of another host.
         if !shared.config.is_ultrapeer() {
             return Ok(());
@@ -162,6 +164,9 @@ impl Pings {
         let noted = link.role != Role::Leaf && link.rations.pongs.try_spend(now, PONGS, 1.0);
         if noted {
             self.shared.learn_host(pong.addr, link.opening);
+            if serves_guess(frame.payload()) {
+                self.shared.learn_guess_server(pong.addr, link.opening.peer.ip());
+            }
         }
         let to = replies::way_back(&self.shared, now, from, header.guid, Kind::PING)?;
         if noted && pong.addr.port() != 0 && may_dial(pong.addr.ip(), link.opening.peer.ip()) {

@@ -1,4 +1,4 @@
-//! Pushes, and push proxies: the ultrapeers that take requests for pushes to a firewalled leaf.
+//! Pushes, and push proxies: the ultrapeers that take requests for pushes to a firewalled host.
 
 use std::net::SocketAddr;
 
@@ -7,13 +7,14 @@ use super::links::{Handled, Links};
 use super::mail::Mail;
 use super::replies;
 use super::shared::Shared;
+use super::udp::{Errand, Task};
 use crate::base::bucket::Allowance;
 use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
 use crate::flow::DropReason;
 use crate::overlay::{Role, may_dial};
 use crate::route::{Arrival, Request};
-use crate::wire::vendor::{self, Supported, Vendor};
+use crate::wire::vendor::Vendor;
 use crate::wire::{Frame, Guid, Header, Kind, Push, ServentId};
 
 /// The calls that one link's pushes may make us place.
@@ -47,29 +48,44 @@ pub(super) fn on_push(
     Ok(())
 }
 
-/// A leaf that we proxy comes first, since anyone can put its id in a hit.
+/// A neighbour that we proxy comes first, since anyone can put its id in a hit.
 pub(super) fn way_to(shared: &Shared, now: Tick, servent: ServentId) -> Option<LinkId> {
     let proxied = shared.overlay.lock().roster.proxied(servent);
     proxied.or_else(|| shared.routes.servent(now, servent))
 }
 
-pub(super) fn send_own(shared: &Shared, links: &mut Links, mail: &mut Mail, push: Push) {
-    let Some(to) = way_to(shared, links.now(), push.servent) else {
+/// Sends a push along the route of the servent's hit, and by UDP to each of `hosts`. All copies have
+/// one GUID, so that it calls once.
+pub(super) fn send_own(
+    shared: &Shared,
+    links: &mut Links,
+    mail: &mut Mail,
+    push: Push,
+    hosts: &[SocketAddr],
+) {
+    let way = way_to(shared, links.now(), push.servent);
+    if way.is_none() && hosts.is_empty() {
         return links.count_drop(DropReason::NoRoute);
-    };
+    }
     let header = Header::new(links.new_guid(), Kind::PUSH, PUSH_TTL);
-    links.compose(
-        header,
-        |out| push.write(out),
-        |_, push| replies::route(mail, to, LinkId::LOCAL, Frame::whole(push)),
-    );
+    let post = |_: &mut Links, message: &[u8]| {
+        way.into_iter().for_each(|to| replies::route(mail, to, LinkId::LOCAL, Frame::whole(message)));
+        for &peer in hosts.iter().filter(|&&host| way.is_none() || LinkId::of_endpoint(host) != way) {
+            Errand { task: Task::Send, link: LinkId::LOCAL, peer, messages: message }.post(mail);
+        }
+    };
+    links.compose(header, |out| push.write(out), post);
 }
 
-/// As a firewalled leaf, asks an ultrapeer that `supports` it to be our proxy.
-pub(super) fn ask_for_proxy(shared: &Shared, links: &mut Links, ultrapeer: LinkId, supports: Supported<'_>) {
-    let wanted =
-        shared.config.firewalled && !shared.config.is_ultrapeer() && supports.contains(vendor::PROXY_REQUEST);
-    if let Some(link) = links.get_mut(ultrapeer).filter(|link| wanted && !link.vendor.asked_to_proxy) {
+/// While our hits ask for a push, asks an ultrapeer to be our proxy, unless we have enough.
+pub(super) fn ask_for_proxy(shared: &Shared, links: &mut Links, ultrapeer: LinkId) {
+    if let Some(link) = links.get_mut(ultrapeer)
+        && link.vendor.offers_proxy
+        && link.role != Role::Leaf
+        && !link.vendor.asked_to_proxy
+        && shared.reachability.needs_push()
+        && !shared.push_proxies().is_full()
+    {
         link.vendor.asked_to_proxy = true;
         links.send_vendor(ultrapeer, Guid(shared.setup.servent_id.0), &Vendor::ProxyRequest);
     }
@@ -84,13 +100,14 @@ pub(super) fn on_proxy_ack(shared: &Shared, links: &Links, from: LinkId, addr: S
     Ok(())
 }
 
-/// The request's GUID is the leaf's servent id.
-pub(super) fn on_proxy_request(shared: &Shared, links: &mut Links, leaf: LinkId, guid: Guid) -> Handled {
+/// The request's GUID is the neighbour's servent id. Only an ultrapeer that can be reached is any use to it.
+pub(super) fn on_proxy_request(shared: &Shared, links: &mut Links, from: LinkId, guid: Guid) -> Handled {
     let addr =
-        links.get(leaf).filter(|link| link.role == Role::Leaf).ok_or(DropReason::Unexpected)?.advertised;
+        links.get(from).filter(|_| shared.config.is_ultrapeer()).ok_or(DropReason::Unexpected)?.advertised;
     // The acknowledgement has no room for an IPv6 address.
-    if addr.is_ipv4() && shared.overlay.lock().roster.grant_proxy(leaf, ServentId(guid.0)) {
-        links.send_vendor(leaf, guid, &Vendor::ProxyAck(addr));
+    let is_fit = addr.is_ipv4() && !shared.reachability.needs_push();
+    if is_fit && shared.overlay.lock().roster.grant_proxy(from, ServentId(guid.0)) {
+        links.send_vendor(from, guid, &Vendor::ProxyAck(addr));
     }
     Ok(())
 }

@@ -68,9 +68,7 @@ pub(super) fn way_back(
 }
 
 pub(super) fn route(mail: &mut Mail, to: LinkId, source: LinkId, reply: Frame<'_>) {
-    // Our own searches run on the first worker.
-    let worker = if to == LinkId::LOCAL { 0 } else { to.worker() };
-    mail.post(worker, &Envelope::Reply { to, source, reply });
+    mail.post(to.worker(), &Envelope::Reply { to, source, reply });
 }
 
 /// The reply, if it is a hit for us or for one of our leaves.
@@ -80,9 +78,16 @@ pub(super) fn hit_for_a_searcher<'a>(links: &Links, to: LinkId, reply: Frame<'a>
 }
 
 /// Puts a reply on one of this worker's links. Only here is it known whether that is a leaf,
-/// which gets a reply even with no TTL left.
-pub(super) fn deliver(shared: &Shared, links: &mut Links, to: LinkId, source: LinkId, reply: Frame<'_>) {
-    let (now, header) = (links.now(), reply.header());
+/// which gets a reply even with no TTL left. The reply leaves with `guid`.
+pub(super) fn deliver(
+    shared: &Shared,
+    links: &mut Links,
+    to: LinkId,
+    source: LinkId,
+    guid: Guid,
+    reply: Frame<'_>,
+) {
+    let (now, header) = (links.now(), Header { guid, ..reply.header() });
     if to == LinkId::LOCAL {
         return take_own_hit(shared, links, source, reply);
     }
@@ -98,8 +103,7 @@ pub(super) fn deliver(shared: &Shared, links: &mut Links, to: LinkId, source: Li
 }
 
 fn take_own_hit(shared: &Shared, links: &mut Links, source: LinkId, hit: Frame<'_>) {
-    let via = shared.overlay.lock().roster.get(source).map(|neighbour| neighbour.addr);
-    match via {
+    match shared.sender(source) {
         Some(via) => links.journal.emit(Event::Hit { message: hit.bytes().to_vec(), via }),
         None => links.count_drop(DropReason::LinkGone),
     }

@@ -47,6 +47,8 @@ pub enum Style {
 struct Terms {
     owner: LinkId,
     guid: Guid,
+    /// The GUID that peers see, which differs if we take a leaf's hits out of band.
+    sent_as: Guid,
     wanted: u32,
     /// The leaf will say how many results it has kept.
     guided: bool,
@@ -107,7 +109,8 @@ impl Searches {
     /// An ultrapeer runs a dynamic query. A leaf asks its ultrapeers to.
     pub fn search_for_ourselves(&mut self, links: &mut Links, mail: &mut Mail, guid: Guid, payload: &[u8]) {
         if self.shared.config.is_ultrapeer() {
-            let terms = Terms { owner: LinkId::LOCAL, guid, wanted: OWN_RESULTS, guided: false };
+            let terms =
+                Terms { owner: LinkId::LOCAL, guid, sent_as: guid, wanted: OWN_RESULTS, guided: false };
             return self.start(links, mail, terms, payload);
         }
         for peer in self.shared.overlay.lock().roster.peers() {
@@ -122,14 +125,20 @@ impl Searches {
         mail: &mut Mail,
         leaf: LinkId,
         header: Header,
+        sent_as: Guid,
         payload: &[u8],
     ) {
         if header.ttl > 1
             && let Ok(query) = Query::parse(payload)
         {
             let wanted = if query.extensions.sha1().is_some() { HASH_RESULTS } else { LEAF_RESULTS };
-            let terms =
-                Terms { owner: leaf, guid: header.guid, wanted, guided: query.has_flag(Query::LEAF_GUIDED) };
+            let terms = Terms {
+                owner: leaf,
+                guid: header.guid,
+                sent_as,
+                wanted,
+                guided: query.has_flag(Query::LEAF_GUIDED),
+            };
             self.start(links, mail, terms, payload);
         }
     }
@@ -180,11 +189,11 @@ impl Searches {
     }
 
     fn step(&mut self, links: &mut Links, mail: &mut Mail, at: usize) {
-        let Terms { owner, guid, guided, .. } = self.active[at].terms;
+        let Terms { owner, guid, sent_as, guided, .. } = self.active[at].terms;
         self.list_candidates(links.now(), at, self.origin_ttl(hops_of(owner)));
         let Search { progress, payload, .. } = &mut self.active[at];
         let goes_on = progress.step(links.now(), &mut self.candidates, |step| {
-            post_query(links, mail, step, owner, guid, payload)
+            post_query(links, mail, step, owner, sent_as, payload)
         });
         if !goes_on {
             self.end(at);

@@ -1,6 +1,6 @@
 //! What the workers of one servent have in common.
 
-use std::net::{SocketAddr, SocketAddrV4};
+use std::net::{IpAddr, SocketAddr, SocketAddrV4};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
@@ -12,6 +12,8 @@ use super::config::Config;
 use super::link::Opening;
 use super::own_searches::OwnSearches;
 use super::snapshot::SharedSnapshot;
+use super::udp::{GuessServers, Holdings, Reachability};
+use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
 use crate::catalog::Catalog;
 use crate::flow::Budget;
@@ -73,6 +75,11 @@ pub struct Shared {
     pub config: Config,
     pub setup: Setup,
     pub overlay: Mutex<Overlay>,
+    pub reachability: Reachability,
+    /// Who answers HEAD pings, if uploads are served.
+    pub holdings: OnceLock<Box<dyn Holdings>>,
+    /// The overlay is never locked while this is.
+    pub(super) guess_servers: Mutex<GuessServers>,
     pub(super) routes: RouteTable,
     pub(super) budget: Arc<Budget>,
     /// Tells this run of this servent from any other.
@@ -95,6 +102,9 @@ impl Shared {
         let loopback_only =
             !setup.listening.is_empty() && setup.listening.iter().all(|addr| addr.ip().is_loopback());
         Arc::new(Shared {
+            reachability: Reachability::new(&config, &setup),
+            holdings: OnceLock::new(),
+            guess_servers: Mutex::default(),
             routes: RouteTable::new(config.routes, secret),
             budget: Budget::new(config.memory, setup.workers),
             token: rng.u64(..),
@@ -177,6 +187,30 @@ impl Shared {
         }
     }
 
+    /// Remembers a GUESS server that `told_by` has named, if it may be written to.
+    pub(super) fn learn_guess_server(&self, addr: SocketAddr, told_by: IpAddr) {
+        let is_ours = addr == self.reachability.address_for(self, told_by);
+        if !is_ours && self.overlay.lock().reach.allows_learnt(addr, told_by) {
+            self.guess_servers.lock().learn(addr);
+        }
+    }
+
+    /// A router with this outside address now forwards our port, which is then tested again.
+    pub fn on_port_mapped(&self, outside: IpAddr) {
+        self.overlay.lock().own_address.on_mapped(outside);
+        self.reachability.doubt();
+    }
+
+    /// Whether to announce that we are a GUESS server.
+    pub(super) fn serves_guess(&self) -> bool {
+        self.config.is_ultrapeer() && self.reachability.is_udp_open()
+    }
+
+    /// The address of the neighbour or the UDP endpoint that a reply came from.
+    pub(super) fn sender(&self, source: LinkId) -> Option<SocketAddr> {
+        source.endpoint().map(Into::into).or_else(|| Some(self.overlay.lock().roster.get(source)?.addr))
+    }
+
     /// The ultrapeers that take requests for pushes to us.
     pub(super) fn push_proxies(&self) -> ArrayVec<SocketAddrV4, MAX_PROXIES> {
         self.overlay.lock().roster.peers().filter_map(|peer| peer.our_proxy).take(MAX_PROXIES).collect()
@@ -215,7 +249,11 @@ impl Shared {
 
     pub fn snapshot(&self, now: Tick) -> SharedSnapshot {
         let catalog = self.catalog();
+        let (reachable, push_proxies) = (self.reachability.verdicts(), self.push_proxies().len());
         SharedSnapshot {
+            reachable,
+            push_proxies,
+            takes_udp_hits: self.reachability.return_address().is_some(),
             routes: self.routes.occupancy(now),
             memory_used: self.budget.used(),
             known_hosts: self.overlay.lock().dialler.hosts.len(),

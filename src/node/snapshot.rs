@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::journal::Tallies;
+use super::udp::Reachable;
 use crate::base::link_id::LinkId;
 use crate::flow::{Counters, FlowStatus, Traffic};
 use crate::overlay::Role;
@@ -52,6 +53,10 @@ pub struct SharedSnapshot {
     /// Bytes in rings, logs and queues.
     pub memory_used: usize,
     pub known_hosts: usize,
+    pub reachable: Reachable,
+    /// How many ultrapeers take pushes for us.
+    pub push_proxies: usize,
+    pub takes_udp_hits: bool,
     pub files: u32,
     pub kibibytes: u32,
 }

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use super::journal::Event;
 use super::links::{Handled, Links};
 use super::shared::Shared;
+use super::udp;
 use crate::base::bucket::Allowance;
 use crate::base::link_id::LinkId;
 use crate::flow::DropReason;
@@ -22,15 +23,17 @@ const AS_ULTRAPEER: &[Selector] = &[
     vendor::STATUS_REQUEST,
     vendor::STATUS_RESPONSE,
     vendor::PROXY_REQUEST,
+    vendor::PROXY_ACK,
 ];
 const AS_LEAF: &[Selector] =
     &[vendor::HOPS_FLOW, vendor::CONNECT_BACK, vendor::STATUS_REQUEST, vendor::PROXY_ACK];
 
 /// Tells a neighbour which vendor messages we take.
 pub(super) fn announce(shared: &Shared, links: &mut Links, to: LinkId) {
-    let supported = if shared.config.is_ultrapeer() { AS_ULTRAPEER } else { AS_LEAF };
+    let by_role = if shared.config.is_ultrapeer() { AS_ULTRAPEER } else { AS_LEAF };
+    let supported = [by_role, udp::supported(shared)].concat();
     let guid = links.new_guid();
-    links.send_vendor_with(to, guid, |out| Supported::write(supported, out));
+    links.send_vendor_with(to, guid, |out| Supported::write(&supported, out));
 }
 
 /// The message, if we know it and the link may send it.
@@ -47,6 +50,7 @@ pub(super) fn admit<'a>(links: &mut Links, from: LinkId, frame: Frame<'a>) -> Re
 
 pub(super) fn on_supported(links: &mut Links, from: LinkId, list: Supported<'_>) {
     if let Some(link) = links.get_mut(from) {
+        link.vendor.offers_proxy = list.contains(vendor::PROXY_REQUEST);
         link.vendor.takes_status_requests = list.contains(vendor::STATUS_REQUEST);
         link.vendor.takes_status_responses = list.contains(vendor::STATUS_RESPONSE);
     }

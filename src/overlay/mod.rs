@@ -6,6 +6,7 @@ pub mod dcma;
 mod dialler;
 mod hosts;
 mod own_address;
+mod reachability;
 mod roster;
 mod scope;
 pub mod selection;
@@ -17,5 +18,6 @@ pub use blocklist::{
 pub use dialler::{Dial, Dialler, Outcome, Reason};
 pub use hosts::{Hosts, MAX_HOSTS};
 pub use own_address::OwnAddress;
+pub use reachability::{Access, Evidence, Realm};
 pub use roster::{Neighbour, Role, Roster};
 pub use scope::{Reach, is_host, is_public, may_dial};

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use arrayvec::ArrayVec;
 
-use super::may_dial;
+use super::{is_public, may_dial};
 
 /// How many networks must agree. One peer, or one network, could name any address.
 const QUORUM: usize = 3;
@@ -39,6 +39,13 @@ impl OwnAddress {
         let agreed = &mut self.agreed[usize::from(seen_as.is_ipv4())];
         if support(seen_as) >= QUORUM && agreed.is_none_or(|held| support(seen_as) > support(held)) {
             *agreed = Some(seen_as);
+        }
+    }
+
+    /// The router has named its outside address, which stands like one that was agreed on.
+    pub fn on_mapped(&mut self, outside: IpAddr) {
+        if is_public(outside) {
+            self.agreed[usize::from(outside.is_ipv4())] = Some(outside);
         }
     }
 

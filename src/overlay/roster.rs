@@ -50,7 +50,7 @@ pub struct Neighbour {
     pub table: Option<Arc<Table>>,
     /// Bytes a second, if the link has been seen full.
     pub capacity: Option<u64>,
-    /// A leaf's servent id, once we are its push proxy.
+    /// Its servent id, once we are its push proxy.
     pub proxied: Option<ServentId>,
     /// Where an ultrapeer takes requests for pushes to us, once it is our push proxy.
     pub our_proxy: Option<SocketAddrV4>,
@@ -61,7 +61,7 @@ pub struct Neighbour {
 pub struct Roster {
     peers: BTreeMap<LinkId, Neighbour>,
     leaves: BTreeMap<LinkId, Neighbour>,
-    /// The leaves whose push proxy we are.
+    /// The neighbours whose push proxy we are.
     proxied: BTreeMap<ServentId, LinkId>,
     version: u64,
 }
@@ -93,26 +93,26 @@ impl Roster {
         self.peers.get_mut(&link).or_else(|| self.leaves.get_mut(&link))
     }
 
-    /// The leaf with this servent id, if we are its push proxy.
+    /// The neighbour with this servent id, if we are its push proxy.
     pub fn proxied(&self, servent: ServentId) -> Option<LinkId> {
         self.proxied.get(&servent).copied()
     }
 
-    /// Makes us a leaf's push proxy, unless a leaf at another address has that servent id already.
-    pub fn grant_proxy(&mut self, leaf: LinkId, servent: ServentId) -> bool {
-        let host = |link| self.leaves.get(&link).map(|leaf| leaf.addr.ip());
-        if host(leaf).is_none() || self.proxied(servent).is_some_and(|holder| host(holder) != host(leaf)) {
+    /// Makes us a neighbour's push proxy, unless one at another address has that servent id already.
+    pub fn grant_proxy(&mut self, link: LinkId, servent: ServentId) -> bool {
+        let host = |link| self.get(link).map(|neighbour| neighbour.addr.ip());
+        if host(link).is_none() || self.proxied(servent).is_some_and(|holder| host(holder) != host(link)) {
             return false;
         }
-        self.end_proxy(leaf);
-        self.leaves.entry(leaf).and_modify(|leaf| leaf.proxied = Some(servent));
-        self.proxied.insert(servent, leaf);
+        self.end_proxy(link);
+        self.get_mut(link).expect("just seen").proxied = Some(servent);
+        self.proxied.insert(servent, link);
         true
     }
 
-    fn end_proxy(&mut self, leaf: LinkId) {
-        let servent = self.leaves.get(&leaf).and_then(|leaf| leaf.proxied);
-        if let Some(servent) = servent.filter(|&servent| self.proxied(servent) == Some(leaf)) {
+    fn end_proxy(&mut self, link: LinkId) {
+        let servent = self.get(link).and_then(|neighbour| neighbour.proxied);
+        if let Some(servent) = servent.filter(|&servent| self.proxied(servent) == Some(link)) {
             self.proxied.remove(&servent);
         }
     }

@@ -7,7 +7,7 @@ use super::Blocklist;
 
 /// From the most private to the most public.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Scope {
+pub(super) enum Scope {
     Loopback,
     LinkLocal,
     Private,
@@ -15,7 +15,7 @@ enum Scope {
 }
 
 /// `None` for an address that no host has.
-fn scope(ip: IpAddr) -> Option<Scope> {
+pub(super) fn scope(ip: IpAddr) -> Option<Scope> {
     match ip.to_canonical() {
         ip if ip.is_unspecified() || ip.is_multicast() => None,
         // In a message's IPv4 field, this says that the host has only IPv6.

@@ -125,7 +125,11 @@ impl Servent {
         let queue = Queue::start(settings.queue_config(), saved.0.clone(), uplink.clone())?;
         let searches = Searches::new(uplink.clone(), queue.clone());
         let mapping = settings.mapping_config(relay.local_addrs());
-        let mapper = mapping.map(|config| PortMapper::start(config, || ())).transpose()?;
+        let on_mapped = {
+            let relay = relay.clone();
+            move |outside| relay.on_port_mapped(outside)
+        };
+        let mapper = mapping.map(|config| PortMapper::start(config, on_mapped)).transpose()?;
         let (settings, source) = (Mutex::new(settings), Box::new(source));
         let parts = Arc::new(Parts {
             relay,

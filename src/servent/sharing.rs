@@ -25,7 +25,7 @@ impl Network for Relay {
     }
 
     fn responder(&self, local: SocketAddr) -> Responder {
-        let (addr, needs_push) = (self.advertised_addr(local), self.config().firewalled);
+        let (addr, needs_push) = (self.advertised_addr(local), self.needs_push());
         Responder { addr, servent: self.servent_id(), speed_kbps: SPEED_KBPS, needs_push }
     }
 

@@ -21,6 +21,8 @@
 
 pub mod bonchi;
 mod bye;
+#[doc(hidden)]
+pub mod datagram;
 mod extensions;
 mod frame;
 pub mod ggep;

@@ -55,10 +55,11 @@ fn a_file_three_ultrapeers_away_is_found() {
     }
     let owner = Script::leaf().call(chain[3].addr).sharing(&["rare"]);
     let asker = Script::leaf().call(chain[0].addr);
-    asker.send(&Message::query("rare", 4));
+    let query = Message::query("rare", 4);
+    asker.send(&query);
     let hit = owner.hit(&owner.next(Kind::QUERY), &["rare.ogg"]);
     owner.send(&hit);
-    asker.expect(&hit.at(hit.ttl - 4, 4));
+    asker.expect(&hit.at(hit.ttl - 4, 4).with_guid(query.guid));
 }
 
 /// A leaf's guided search, on a virtual clock.

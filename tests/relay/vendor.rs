@@ -27,11 +27,11 @@ fn messages_supported_comes_first_and_only_to_those_who_ask() {
         vendor::STATUS_REQUEST,
         vendor::STATUS_RESPONSE,
         vendor::PROXY_REQUEST,
+        Selector(*b"GTKG", 7),
     ] {
         assert!(list.contains(selector), "{selector:?}");
     }
-    for udp in [Selector(*b"GTKG", 7), Selector(*b"LIME", 8), Selector(*b"LIME", 11), Selector(*b"LIME", 12)]
-    {
+    for udp in [Selector(*b"LIME", 8), Selector(*b"LIME", 11), Selector(*b"LIME", 12)] {
         assert!(!list.contains(udp), "{udp:?}");
     }
 

@@ -1,5 +1,7 @@
 //! Drives real nodes over virtual links, as `net` drives one over sockets.
 
+mod datagrams;
+
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -9,6 +11,7 @@ use filbert::node::{Event, Node, Opening, Style};
 use filbert::overlay::{Dial, Outcome, Reason};
 use filbert::wire::{Guid, Query};
 
+use self::datagrams::Datagrams;
 use crate::agenda::Agenda;
 use crate::host::{Host, address, node_at};
 use crate::pipe::{Line, Pipe};
@@ -49,6 +52,8 @@ enum Due {
     Arrival(EndId, u16),
     /// It has crossed that line.
     Delivery(EndId, u16),
+    /// The datagram with this number arrives.
+    Datagram(u32),
 }
 
 struct Machine {
@@ -69,13 +74,30 @@ pub struct Network {
     machines: Vec<Machine>,
     alive: usize,
     ends: Vec<End>,
+    datagrams: Datagrams,
     rng: Rng,
     packet: Vec<u8>,
 }
 
 impl Network {
+    /// A network whose hits all go by the links, where the tap sees them.
+    pub fn start(setup: &Setup, graph: &Graph, mut host: impl FnMut(usize) -> Host) -> Network {
+        let without_udp = |node| {
+            let mut host = host(node);
+            host.config.udp = false;
+            host.config.detect_firewall = false;
+            host
+        };
+        Network::with_datagrams(setup, graph, without_udp, Datagrams::default())
+    }
+
     /// Returns once the handshakes are over and the links are quiet.
-    pub fn start(setup: &Setup, graph: &Graph, host: impl FnMut(usize) -> Host) -> Network {
+    fn with_datagrams(
+        setup: &Setup,
+        graph: &Graph,
+        host: impl FnMut(usize) -> Host,
+        datagrams: Datagrams,
+    ) -> Network {
         let mut hosts: Vec<_> = (0..graph.nodes()).map(host).collect();
         setup
             .pick(setup.share_of_nodes(setup.plain), "plain")
@@ -94,6 +116,7 @@ impl Network {
             machines: machines.collect(),
             alive: graph.nodes(),
             ends: Vec::new(),
+            datagrams,
             rng,
             packet: Vec::new(),
         };
@@ -150,6 +173,8 @@ impl Network {
         let (now, guid) = (self.now(), Guid::from_random(self.rng.u128(..)));
         let mut payload = Vec::new();
         Query::new(text).write(&mut payload);
+        let stamped = self.machines[origin].node.as_ref().map(|node| node.shared().reachability.stamp(guid));
+        let guid = stamped.unwrap_or(guid);
         self.tap.follow(guid, origin, now, self.alive - 1);
         self.with_node(origin, |node| node.search(now, guid, &payload, style));
     }
@@ -220,6 +245,7 @@ impl Network {
                 }
             }
             Due::Delivery(from, len) => self.deliver(from, len),
+            Due::Datagram(number) => self.deliver_datagram(number),
         }
     }
 
@@ -249,6 +275,7 @@ impl Network {
         while let Some(link) = self.machines[at].node.as_mut()?.poll_writable() {
             self.write(self.machines[at].ends[link.slot()]);
         }
+        self.send_datagrams(at);
         // A call may reuse the slot of a link that has closed, so closes come first.
         let mut dials = Vec::new();
         while let Some(event) = self.machines[at].node.as_mut()?.poll_event() {
@@ -293,9 +320,12 @@ impl Network {
     fn call(&mut self, caller: usize, dial: Dial) {
         let now = self.now();
         let callee = match dial {
-            Dial::Host(addr, _) => node_at(addr).filter(|&callee| self.is_alive(callee)),
+            Dial::Host(addr, _) | Dial::ConnectBack(addr) => {
+                node_at(addr).filter(|&callee| self.is_alive(callee))
+            }
             _ => None,
         };
+        let callee = callee.filter(|callee| !self.datagrams.behind_nat.contains_key(callee));
         let Some(callee) = callee else {
             self.with_node(caller, |node| node.shared().overlay.lock().end_dial(now, dial, Outcome::Failed));
             return;

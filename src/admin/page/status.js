@@ -137,8 +137,12 @@ function drawLinks() {
   }
 }
 
-function drawSummary({ version, mode, listen, uptime_seconds, limits }) {
-  $("#about").textContent = `${version} · ${mode} · ${listen.join(", ")} · up ${time(uptime_seconds)}`;
+function drawSummary({ version, mode, listen, uptime_seconds, limits, reachability: { tcp, udp, advice } }) {
+  $("#about").textContent = `${version} · ${mode} · ${listen.join(", ")} · up ${time(uptime_seconds)}` +
+    ` · TCP ${tcp}, UDP ${udp}`;
+  $("#advice").hidden = !advice;
+  setText($("#advice"), `${tcp == "unknown" ? "We don't know yet whether others can reach us." :
+    `Others can't reach us by ${tcp == "open" ? "UDP" : "TCP"}.`} ${advice}`);
   $("#limits").replaceChildren(...Object.entries(limits).map(([name, { used, limit }]) => {
     const format = name.includes("bytes") ? bytes : count;
     return element("div", {},

@@ -48,8 +48,11 @@ pub struct PortMapper {
 }
 
 impl PortMapper {
-    /// `on_mapped` is called whenever a new mapping has been made.
-    pub fn start(config: MappingConfig, on_mapped: impl Fn() + Send + 'static) -> io::Result<PortMapper> {
+    /// `on_mapped` is given the outside address of each new mapping.
+    pub fn start(
+        config: MappingConfig,
+        on_mapped: impl Fn(SocketAddr) + Send + 'static,
+    ) -> io::Result<PortMapper> {
         let status = Arc::new(Mutex::new(MappingStatus::Asking));
         let (stop, stopped) = bounded(0);
         let (running, ended) = bounded(0);
@@ -124,7 +127,7 @@ struct Keeper {
     config: MappingConfig,
     status: Arc<Mutex<MappingStatus>>,
     stopped: Receiver<()>,
-    on_mapped: Box<dyn Fn() + Send>,
+    on_mapped: Box<dyn Fn(SocketAddr) + Send>,
 }
 
 impl Keeper {
@@ -194,8 +197,8 @@ impl Keeper {
             if status.is_open() { log::Level::Info } else { log::Level::Warn },
             "port mapping: {status}"
         );
-        if matches!(status, MappingStatus::Mapped { .. }) {
-            (self.on_mapped)();
+        if let MappingStatus::Mapped { outside, .. } = status {
+            (self.on_mapped)(outside);
         }
     }
 }

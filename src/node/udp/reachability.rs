@@ -1,0 +1,258 @@
+//! Whether this servent can be reached, as all its workers and transfers see it.
+
+use std::net::{IpAddr, SocketAddr, SocketAddrV4};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
+
+use arrayvec::ArrayVec;
+use parking_lot::Mutex;
+
+use super::LEAST_PORT;
+use super::rations::ByAddress;
+use super::secret::Secret;
+use crate::base::link_id::LinkId;
+use crate::base::tick::Tick;
+use crate::node::config::Config;
+use crate::node::link::Opening;
+use crate::node::shared::{Setup, Shared};
+use crate::overlay::{Access, Evidence, Realm};
+use crate::wire::Guid;
+use crate::wire::datagram::with_return_address;
+
+/// For this long after we have written to an address, a NAT may let its datagrams in.
+const NAT_MEMORY: Duration = Duration::from_secs(180);
+/// How many neighbours are looked at to tell which realm we are part of.
+const SAMPLE: usize = 64;
+
+/// The verdicts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Reachable {
+    pub tcp: Access,
+    pub udp: Access,
+    /// They come from tests, and not from the settings.
+    pub tested: bool,
+    /// Behind a router, we know no address of ours that our neighbours could call.
+    pub lacks_address: bool,
+}
+
+#[derive(Debug)]
+struct State {
+    /// The most important realm among our neighbours: the one that should be able to reach us.
+    audience: Realm,
+    tcp: Evidence,
+    udp: Evidence,
+    /// The GUIDs of the pings that we have asked for, and of whom, oldest first.
+    awaited: ArrayVec<(Guid, LinkId), 4>,
+    /// Until when a datagram from each address proves nothing.
+    written_to: ByAddress<Tick>,
+    /// Our end of the latest link to each realm.
+    locals: ArrayVec<(Realm, SocketAddr), 8>,
+    /// Our address for the audience, and the verdicts, as of the last review.
+    address: Option<SocketAddr>,
+    verdicts: Reachable,
+}
+
+#[derive(Debug)]
+pub struct Reachability {
+    /// What the settings say, if they leave nothing to find out.
+    told: Option<Access>,
+    has_udp: bool,
+    /// The overlay is never locked while this is.
+    state: Mutex<State>,
+    /// Copies of the verdicts, so that answering a query or a ping takes no lock.
+    needs_push: AtomicBool,
+    udp_open: AtomicBool,
+    /// An endpoint's [`LinkId`], or that of [`LinkId::LOCAL`] for none.
+    return_address: AtomicU64,
+}
+
+impl Reachability {
+    pub(in crate::node) fn new(config: &Config, setup: &Setup) -> Reachability {
+        let on_loopback = setup.listening.iter().all(|addr| addr.ip().is_loopback());
+        let assumed = (!config.detect_firewall || on_loopback).then_some(Access::Open);
+        let told = if config.firewalled { Some(Access::Firewalled) } else { assumed };
+        let tcp = told.unwrap_or(Access::Unknown);
+        let has_udp = config.udp && !setup.listening.is_empty();
+        let udp = if has_udp { tcp } else { Access::Off };
+        Reachability {
+            told,
+            has_udp,
+            needs_push: AtomicBool::new(tcp != Access::Open),
+            udp_open: AtomicBool::new(udp == Access::Open),
+            return_address: AtomicU64::new(LinkId::LOCAL.to_bits()),
+            state: Mutex::new(State {
+                audience: Realm::INTERNET,
+                tcp: Evidence::default(),
+                udp: Evidence::default(),
+                awaited: ArrayVec::new(),
+                written_to: ByAddress::new(Secret::new(setup, "written to")),
+                locals: ArrayVec::new(),
+                address: None,
+                verdicts: Reachable { tcp, udp, tested: told.is_none(), lacks_address: false },
+            }),
+        }
+    }
+
+    pub fn verdicts(&self) -> Reachable {
+        self.state.lock().verdicts
+    }
+
+    /// True until an outside call has come, and we know the address that it came to.
+    #[inline]
+    pub fn needs_push(&self) -> bool {
+        self.needs_push.load(Ordering::Relaxed)
+    }
+
+    pub(in crate::node) fn is_udp_open(&self) -> bool {
+        self.udp_open.load(Ordering::Relaxed)
+    }
+
+    /// Where offers of hits reach us. Hits depend on it, so it takes a proof whatever the settings say.
+    #[inline]
+    pub fn return_address(&self) -> Option<SocketAddrV4> {
+        LinkId::from_bits(self.return_address.load(Ordering::Relaxed)).endpoint()
+    }
+
+    /// The GUID to use for a search of our own, so that it can ask for out-of-band hits.
+    pub fn stamp(&self, guid: Guid) -> Guid {
+        self.return_address().map_or(guid, |addr| with_return_address(guid, addr))
+    }
+
+    /// Has both protocols tested again soon, because a router or an address has changed.
+    pub fn doubt(&self) {
+        let mut state = self.state.lock();
+        state.tcp.doubt();
+        state.udp.doubt();
+    }
+
+    /// A datagram has left our port.
+    pub fn on_sent(&self, now: Tick, to: IpAddr) {
+        if self.told.is_none() {
+            *self.state.lock().written_to.slot(to) = now + NAT_MEMORY;
+        }
+    }
+
+    /// A connection has begun. Any call counts, since a connect-back may never get to say what it is.
+    pub(in crate::node) fn on_connection(&self, now: Tick, Opening { peer, local, dial }: Opening) {
+        let is_from_here = peer.ip() == local.ip() && !peer.ip().is_loopback();
+        if dial.is_none() && !is_from_here && self.told.is_none() {
+            self.state.lock().tcp.on_proof(now, peer.ip());
+        }
+    }
+
+    pub(in crate::node) fn on_linked(&self, shared: &Shared, now: Tick, opening: Opening) {
+        if let Some(realm) = Realm::of(opening.peer.ip()) {
+            let locals = &mut self.state.lock().locals;
+            locals.retain(|&mut (known, _)| known != realm);
+            locals.push((realm, opening.local));
+        }
+        self.review(shared, now);
+    }
+
+    /// Returns whether this is a ping that we asked for.
+    pub(super) fn on_ping(&self, shared: &Shared, now: Tick, from: SocketAddr, guid: Guid) -> bool {
+        let mut state = self.state.lock();
+        let Some(at) = state.awaited.iter().position(|&(awaited, _)| awaited == guid) else { return false };
+        if self.is_stranger(&mut state, now, from.ip()) {
+            state.awaited.remove(at);
+            state.udp.on_proof(now, from.ip());
+            drop(state);
+            self.review(shared, now);
+        } else {
+            let (_, witness) = state.awaited[at];
+            state.udp.excuse(witness);
+        }
+        true
+    }
+
+    fn is_stranger(&self, state: &mut State, now: Tick, ip: IpAddr) -> bool {
+        self.told.is_some() || now >= *state.written_to.slot(ip)
+    }
+
+    fn tests_udp(&self) -> bool {
+        self.has_udp && self.told != Some(Access::Firewalled)
+    }
+
+    pub(super) fn wants_witness(&self, now: Tick) -> bool {
+        let state = self.state.lock();
+        (self.told.is_none() && state.tcp.wants_witness(now, state.audience))
+            || (self.tests_udp() && state.udp.wants_witness(now, state.audience))
+    }
+
+    /// Returns whether to ask the neighbour at `ip` for a call.
+    pub(super) fn enlist_caller(&self, now: Tick, link: LinkId, ip: IpAddr) -> bool {
+        let State { tcp, audience, .. } = &mut *self.state.lock();
+        self.told.is_none() && audience.is_covered_by(ip) && tcp.enlist(now, *audience, link)
+    }
+
+    /// Returns whether to ask the neighbour at `ip` for a ping with this GUID.
+    pub(super) fn enlist_pinger(&self, now: Tick, link: LinkId, ip: IpAddr, guid: Guid) -> bool {
+        let state = &mut *self.state.lock();
+        let is_fit = self.tests_udp() && state.audience.is_covered_by(ip) && self.is_stranger(state, now, ip);
+        let enlisted = is_fit && state.udp.enlist(now, state.audience, link);
+        if enlisted {
+            if state.awaited.is_full() {
+                state.awaited.remove(0);
+            }
+            state.awaited.push((guid, link));
+        }
+        enlisted
+    }
+
+    /// Our address, for a host that we have no link to.
+    pub(in crate::node) fn address_for(&self, shared: &Shared, asker: IpAddr) -> SocketAddr {
+        let local = Realm::of(asker).and_then(|realm| self.local_for(realm));
+        let listening = shared.setup.listening.iter().min_by_key(|addr| addr.is_ipv4() != asker.is_ipv4());
+        shared.advertised_addr(local.or(listening.copied()).unwrap_or(([0; 4], 0).into()))
+    }
+
+    fn local_for(&self, realm: Realm) -> Option<SocketAddr> {
+        self.state.lock().locals.iter().find(|&&(known, _)| known == realm).map(|&(_, local)| local)
+    }
+
+    /// Draws the verdicts from the evidence.
+    pub(in crate::node) fn review(&self, shared: &Shared, now: Tick) {
+        let overlay = shared.overlay.lock();
+        let audience = overlay.roster.all().take(SAMPLE).filter_map(|it| Realm::of(it.addr.ip())).max();
+        drop(overlay);
+        let audience = audience.unwrap_or_else(|| self.state.lock().audience);
+        let local = self.local_for(audience);
+        let address = local.map(|local| shared.advertised_addr(local));
+
+        let state = &mut *self.state.lock();
+        state.audience = audience;
+        if std::mem::replace(&mut state.address, address).is_some_and(|old| Some(old) != address) {
+            state.tcp.doubt();
+            state.udp.doubt();
+        }
+        state.tcp.end_test_if_due(now, audience);
+        state.udp.end_test_if_due(now, audience);
+        let proven = state.udp.access(audience);
+        let tcp = self.told.unwrap_or(state.tcp.access(audience));
+        let udp = if self.has_udp { self.told.unwrap_or(proven) } else { Access::Off };
+        for (protocol, old, new) in [("TCP", state.verdicts.tcp, tcp), ("UDP", state.verdicts.udp, udp)] {
+            if old != new {
+                log::info!("our {protocol} port is {}", new.label());
+            }
+        }
+        let lacks_address =
+            self.told.is_none() && address.is_some_and(|addr| !audience.is_covered_by(addr.ip()));
+        state.verdicts = Reachable { tcp, udp, lacks_address, ..state.verdicts };
+        self.needs_push.store(tcp != Access::Open || lacks_address, Ordering::Relaxed);
+        self.udp_open.store(udp == Access::Open && !lacks_address, Ordering::Relaxed);
+
+        // An ultrapeer of gtk-gnutella drops a leaf's query that names another address than the
+        // leaf's handshake did, and behind a router that may have changed since.
+        let is_settled = shared.config.is_ultrapeer()
+            || shared.config.advertise.is_some()
+            || address.map(|addr| addr.ip()) == local.map(|addr| addr.ip());
+        let usable = address.filter(|addr| {
+            proven == Access::Open
+                && is_settled
+                && addr.port() >= LEAST_PORT
+                && audience.is_covered_by(addr.ip())
+        });
+        let endpoint = usable.and_then(LinkId::of_endpoint).unwrap_or(LinkId::LOCAL);
+        self.return_address.store(endpoint.to_bits(), Ordering::Relaxed);
+    }
+}
