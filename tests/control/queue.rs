@@ -96,6 +96,9 @@ fn a_download_without_sources_waits_holds_up_no_other_and_searches_for_them() {
     us.wait_for(&lost, "/reason/code", "searching");
     us.wait_for(&us.add(&link(b"other", "other", &[Source::of(b"other").addr])), "/state", "done");
 
+    // A search asks one link at a time, and would wait seconds for this one.
+    drop(ultrapeer);
+    us.servent.wait_links(0);
     let owner = sharing(&shared, &[]);
     us.ok("POST", "/links", json!({"address": owner.addr}));
     us.ok("POST", &format!("{lost}/resume"), Null);
