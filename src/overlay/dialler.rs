@@ -6,7 +6,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::hosts::Backoff;
-use super::{Hosts, Roster};
+use super::{Dial, Hosts, Reason, Roster};
 use crate::base::tick::Tick;
 
 /// The most calls to learnt hosts that are under way at once.
@@ -18,26 +18,6 @@ const AFTER_REFUSAL: Duration = Duration::from_secs(60);
 const AFTER_BAN: Duration = Duration::from_secs(310);
 /// A link that ends sooner counts as a failure, so that we don't call a flapping host in a loop.
 const STEADY: Duration = Duration::from_secs(10);
-
-/// Why a learnt host is called.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reason {
-    Degree,
-    /// It was the neighbour of a neighbour that failed.
-    Repair,
-    /// It keeps answering our queries.
-    Selected,
-}
-
-/// A call to make.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Dial {
-    /// The `--peer` with this number. Its name is looked up anew each time.
-    Peer(usize),
-    Host(SocketAddr, Reason),
-    /// Only to show a neighbour that it can be reached.
-    ConnectBack(SocketAddr),
-}
 
 /// How a call ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -3,6 +3,7 @@
 mod admission;
 mod blocklist;
 pub mod dcma;
+mod dial;
 mod dialler;
 mod hosts;
 mod own_address;
@@ -15,7 +16,8 @@ pub use admission::{Limits, Refusal};
 pub use blocklist::{
     BadLines, BadRange, Blocklist, IpRange, List, ListError, MAX_LIST_BYTES, Overruled, Spared,
 };
-pub use dialler::{Dial, Dialler, Outcome, Reason};
+pub use dial::{Dial, Reason};
+pub use dialler::{Dialler, Outcome};
 pub use hosts::{Hosts, MAX_HOSTS};
 pub use own_address::OwnAddress;
 pub use reachability::{Access, Evidence, Realm};

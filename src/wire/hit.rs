@@ -4,7 +4,8 @@ use std::net::{SocketAddr, SocketAddrV4};
 
 use arrayvec::ArrayVec;
 
-use super::reader::{Malformed, Reader, add_ipv6, address, ipv4_field};
+use super::address::{add_ipv6, address, ipv4_field};
+use super::reader::{Malformed, Reader};
 use super::{Extensions, FileRecord, Offer, ServentId, VENDOR_CODE, ggep};
 
 /// The most records that LimeWire parses in one hit.

@@ -19,6 +19,7 @@
 //! # Ok::<(), filbert::wire::Oversized>(())
 //! ```
 
+mod address;
 pub mod bonchi;
 mod bye;
 #[doc(hidden)]

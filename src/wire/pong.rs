@@ -2,8 +2,9 @@
 
 use std::net::SocketAddr;
 
+use super::address::{add_ipv6, address, ipv4_field};
 use super::ggep;
-use super::reader::{Malformed, Reader, add_ipv6, address, ipv4_field};
+use super::reader::{Malformed, Reader};
 
 /// A pong's payload: one host, and how much it shares.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

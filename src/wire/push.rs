@@ -2,7 +2,8 @@
 
 use std::net::SocketAddr;
 
-use super::reader::{Malformed, Reader, add_ipv6, address, ipv4_field};
+use super::address::{add_ipv6, address, ipv4_field};
+use super::reader::{Malformed, Reader};
 use super::{ServentId, ggep};
 
 /// A push's payload: asks a firewalled servent to call `addr` and serve a file there.

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use super::reader::NO_IPV4;
+use super::address::NO_IPV4;
 use super::{Guid, Query, ggep};
 
 /// Asks for version 3. LimeWire sends it without the flag.

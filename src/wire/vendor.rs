@@ -3,8 +3,9 @@
 use std::net::{Ipv6Addr, SocketAddr};
 
 use super::VENDOR_CODE;
+use super::address::ipv4_field;
 use super::bonchi::{Digest, MAX_DIGESTS, NodeId, PathStack};
-use super::reader::{Malformed, Reader, ipv4_field};
+use super::reader::{Malformed, Reader};
 
 /// Names one kind of vendor message, whatever its version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

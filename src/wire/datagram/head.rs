@@ -6,7 +6,7 @@ use std::ops::Range;
 use arrayvec::ArrayVec;
 
 use super::add_endpoints;
-use super::vendor::{HEAD_PING, HEAD_PONG, begin};
+use super::selectors::{HEAD_PING, HEAD_PONG, begin};
 use crate::wire::reader::Reader;
 use crate::wire::{Malformed, ServentId, Sha1Urn, VENDOR_CODE, ggep};
 

@@ -4,6 +4,7 @@ mod head;
 mod hits;
 mod ping;
 mod query;
+mod selectors;
 mod vendor;
 
 use std::net::{IpAddr, SocketAddr};
@@ -14,7 +15,8 @@ pub use self::head::{HeadPing, Holding};
 pub use self::hits::{cut_hit, token_of};
 pub use self::ping::{MAX_HOSTS, UdpPing, UdpPong, serves_guess};
 pub use self::query::{key_of, return_address, with_return_address};
-pub use self::vendor::{HEAD_PING, PROXY_VETO, UDP_CONNECT_BACK, UdpVendor};
+pub use self::selectors::{HEAD_PING, PROXY_VETO, UDP_CONNECT_BACK};
+pub use self::vendor::UdpVendor;
 use super::{Frame, Malformed, ggep};
 
 /// The most that we put in a datagram, so that no usual path has to fragment it.

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use arrayvec::ArrayVec;
 
 use super::{Token, add_endpoints, endpoint, token};
-use crate::wire::reader::add_ipv6;
+use crate::wire::address::add_ipv6;
 use crate::wire::{Malformed, Pong, ggep};
 
 /// The most hosts that we name in a pong, or take from one.

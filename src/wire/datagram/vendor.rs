@@ -1,16 +1,10 @@
 //! The vendor messages of connect-backs, out-of-band hits and HEAD pings.
 
+use super::selectors::{CLAIM, HEAD_PING, HEAD_PONG, OFFER, PROXY_VETO, UDP_CONNECT_BACK, begin};
 use super::{HeadPing, Token, token};
 use crate::wire::reader::Reader;
 use crate::wire::vendor::Selector;
 use crate::wire::{Guid, Malformed, ggep};
-
-pub const UDP_CONNECT_BACK: Selector = Selector(*b"GTKG", 7);
-const CLAIM: Selector = Selector(*b"LIME", 11);
-const OFFER: Selector = Selector(*b"LIME", 12);
-pub const PROXY_VETO: Selector = Selector(*b"LIME", 13);
-pub const HEAD_PING: Selector = Selector(*b"LIME", 23);
-pub(super) const HEAD_PONG: Selector = Selector(*b"LIME", 24);
 
 /// The version of out-of-band hits that has tokens. Anyone can forge the hits of earlier ones.
 const SECURE: u16 = 3;
@@ -38,12 +32,6 @@ pub enum UdpVendor {
     HeadPing(HeadPing),
     /// We only pass it on. [`HeadPing::write_pong`] writes one.
     HeadPong,
-}
-
-pub(super) fn begin(out: &mut Vec<u8>, Selector(vendor, number): Selector, version: u16) {
-    out.extend_from_slice(&vendor);
-    out.extend_from_slice(&number.to_le_bytes());
-    out.extend_from_slice(&version.to_le_bytes());
 }
 
 impl UdpVendor {
