@@ -20,6 +20,7 @@ use std::sync::Arc;
 pub use self::access::{Signpost, TOKEN_FILE, Token};
 pub use self::control::{Control, Reloaded, SharedFile, Shares, Upload};
 pub use self::failure::{Code, Failure};
+pub use self::http::Request;
 pub(crate) use self::monitor::Monitor;
 pub(crate) use self::server::Server;
 

@@ -19,7 +19,7 @@ use crossbeam_channel::{Receiver, Sender, select, tick};
 use parking_lot::Mutex;
 
 #[doc(hidden)]
-pub use self::bootstrap::check_url as check_cache_url;
+pub use self::bootstrap::{check_url as check_cache_url, hosts_in_answer as hosts_in_cache_answer};
 #[doc(hidden)]
 pub use self::reload::SettingsSource;
 use self::saved::Saved;

@@ -63,6 +63,11 @@ fn fetch(cache: &Url, query: &str, may_call: MayCall<'_>) -> Result<Page, Failur
     Err(Failure::useless(format!("it redirects more than {MAX_REDIRECTS} times")))
 }
 
+/// The hosts in an answer of the cache at `server`, if it has any. For fuzzing, which has no socket.
+pub fn hosts_in_answer(response: Response, body: &[u8], server: IpAddr) -> Option<Vec<SocketAddr>> {
+    Page { response, text: text::decode(body), server }.hosts().ok()
+}
+
 /// A cache that has moved may name its new place with our query or without it.
 fn with_query(mut url: Url, query: &str) -> Url {
     let request = query.split('&').next().unwrap_or_default();

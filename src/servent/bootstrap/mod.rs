@@ -12,6 +12,7 @@ use std::time::{Duration, Instant, SystemTime};
 use crossbeam_channel::{Receiver, RecvTimeoutError, TryRecvError};
 
 pub use self::cache::{Cache, caches, check_url};
+pub use self::gwebcache::hosts_in_answer;
 pub use self::rests::KeptRests;
 use self::rests::Rests;
 use crate::net::Relay;
