@@ -19,6 +19,8 @@ pub mod base;
 #[doc(hidden)]
 pub mod catalog;
 #[doc(hidden)]
+pub mod dht;
+#[doc(hidden)]
 pub mod flow;
 #[doc(hidden)]
 pub mod net;

@@ -24,6 +24,8 @@ pub mod bonchi;
 mod bye;
 #[doc(hidden)]
 pub mod datagram;
+#[doc(hidden)]
+pub mod dht;
 mod extensions;
 mod frame;
 pub mod ggep;

@@ -22,6 +22,7 @@ use crate::topology::Topology;
   dcma       DCMA rewires a ring
   selection  neighbour selection among interest groups
   walk       the weighted walk beside flooding, on mixed capacities
+  dht        publishing and finding files, among dead nodes and liars
   papers     the three papers' figures beside the published ones"
 )]
 pub struct Options {

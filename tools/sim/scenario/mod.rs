@@ -2,6 +2,7 @@
 
 mod bonchi;
 mod dcma;
+mod dht;
 mod modem;
 mod papers;
 mod selection;
@@ -26,6 +27,7 @@ pub enum Scenario {
     Dcma,
     Selection,
     Walk,
+    Dht,
     Papers,
 }
 
@@ -35,6 +37,7 @@ impl Scenario {
         let deflated = Setup { compress: true, ..usual };
         match self {
             Scenario::Papers => usual,
+            Scenario::Dht => Setup { nodes: 10_000, queries: 200, ..usual },
             Scenario::Flood | Scenario::Bonchi => deflated,
             Scenario::Failure => Setup { queries: 400, ..deflated },
             Scenario::Churn => Setup { queries: 1200, ..deflated },
@@ -73,6 +76,7 @@ impl Scenario {
             Scenario::Dcma => dcma::report(setup),
             Scenario::Selection => selection::report(setup),
             Scenario::Walk => walk::report(setup),
+            Scenario::Dht => dht::report(setup),
             Scenario::Papers => papers::report(setup.seed),
         };
         report.fields.insert("scenario".into(), json!(self));
