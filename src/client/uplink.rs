@@ -1,13 +1,13 @@
 //! A place on the network from which to search and push: a running servent, or a passing leaf.
 
-use std::io::{self, ErrorKind, Read};
-use std::net::{Ipv4Addr, SocketAddr, TcpStream, ToSocketAddrs};
+use std::io::Read;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpStream, ToSocketAddrs};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::Sender;
+use crossbeam_channel::{Receiver, Sender};
 use parking_lot::Mutex;
 
 use super::Found;
@@ -15,9 +15,8 @@ use super::question::Question;
 use crate::net::{Relay, from_this_machine};
 use crate::overlay::is_host;
 use crate::wire::handshake::block_len;
-use crate::wire::{Push, Responder, ServentId};
+use crate::wire::{Responder, ServentId};
 
-const PUSH_TIMEOUT: Duration = Duration::from_secs(10);
 const GIV_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_GIV: usize = 2048;
 /// As many as we answer another servent with.
@@ -54,16 +53,20 @@ impl Uplink {
         &self.calls
     }
 
-    /// Sends a push and waits for the call.
-    pub fn push(&self, servent: ServentId, index: u32) -> io::Result<TcpStream> {
-        let addr = self.relay.snapshot().links().next().map(|link| link.advertised);
-        let addr = addr.ok_or_else(|| io::Error::other("no ultrapeer is left to take a push to it"))?;
-        let (sender, call) = crossbeam_channel::bounded(1);
-        self.calls.awaited.lock().push((servent, sender.clone()));
-        self.relay.push(Push { servent, index, addr });
-        let answer = call.recv_timeout(PUSH_TIMEOUT);
-        self.calls.awaited.lock().retain(|(_, other)| !other.same_channel(&sender));
-        answer.map_err(|_| io::Error::new(ErrorKind::TimedOut, "it did not answer a push"))
+    /// Whether we know that others can't call the relay.
+    pub fn is_firewalled(&self) -> bool {
+        self.relay.config().firewalled
+    }
+
+    /// Where to call the relay, for a host that we reach from `local_ip`.
+    pub fn address_at(&self, local_ip: IpAddr) -> Option<SocketAddr> {
+        let of_family = self.relay.local_addrs().iter().filter(|addr| addr.is_ipv4() == local_ip.is_ipv4());
+        let mut listening =
+            *of_family.max_by_key(|addr| addr.ip().is_unspecified() || addr.ip() == local_ip)?;
+        if listening.ip().is_unspecified() {
+            listening.set_ip(local_ip);
+        }
+        Some(self.relay.advertised_addr(listening))
     }
 
     /// The relay's own answer to a question, which no query brings back to it.
@@ -91,7 +94,33 @@ impl Uplink {
     }
 }
 
+/// A wait for one servent's call, which ends when this is dropped.
+pub struct Awaited {
+    calls: Arc<Calls>,
+    sender: Sender<TcpStream>,
+    call: Receiver<TcpStream>,
+}
+
+impl Awaited {
+    pub fn wait(&self, time: Duration) -> Option<TcpStream> {
+        self.call.recv_timeout(time).ok()
+    }
+}
+
+impl Drop for Awaited {
+    fn drop(&mut self) {
+        self.calls.awaited.lock().retain(|(_, other)| !other.same_channel(&self.sender));
+    }
+}
+
 impl Calls {
+    /// To be called before the push is sent.
+    pub fn expect(self: &Arc<Calls>, servent: ServentId) -> Awaited {
+        let (sender, call) = crossbeam_channel::bounded(1);
+        self.awaited.lock().push((servent, sender.clone()));
+        Awaited { calls: self.clone(), sender, call }
+    }
+
     /// Gives a call that began with `GIV` to whoever awaits that servent, or closes it. It does
     /// not block.
     pub fn take(self: &Arc<Calls>, mut stream: TcpStream, head: Vec<u8>) {

@@ -1,6 +1,6 @@
 //! The caller's thread in a download: it starts sources, hashes what they bring, and judges them.
 //!
-//! One SHA-1 can't say which piece is wrong. So after a mismatch, one source is put on trial: it
+//! One SHA-1 can't say which piece is wrong. So after a mismatch that no tree explains, one source is put on trial: it
 //! sends every piece that came from others. If the hash is then right, those whom it contradicted
 //! have lied. If not, it has, and the rest start again without it.
 
@@ -34,6 +34,9 @@ const HASH_AT_ONCE: u64 = 8 << 20;
 /// How often the sources may talk us into another size.
 const RESIZES: u32 = 3;
 
+/// How long other sources may keep us waiting before the suspects get the benefit of the doubt.
+const LONGEST_STUCK: Duration = Duration::from_secs(120);
+
 pub enum Outcome {
     Verified,
     NoSourceLeft,
@@ -46,6 +49,8 @@ pub struct Coordinator<'a> {
     resizes_left: u32,
     /// The file was wrong once already, with no source that could be put on trial.
     has_started_over: bool,
+    /// Since when there have been suspects, and no source that sends.
+    stuck_since: Option<Instant>,
     sha1: Sha1,
     hashed: u64,
 }
@@ -53,7 +58,15 @@ pub struct Coordinator<'a> {
 impl<'a> Coordinator<'a> {
     pub fn new(swarm: &'a Arc<Swarm>, job: &'a Job<'a>, size_is_given: bool) -> Coordinator<'a> {
         let resizes_left = if size_is_given { 0 } else { RESIZES };
-        Coordinator { swarm, job, resizes_left, has_started_over: false, sha1: Sha1::new(), hashed: 0 }
+        Coordinator {
+            swarm,
+            job,
+            resizes_left,
+            has_started_over: false,
+            stuck_since: None,
+            sha1: Sha1::new(),
+            hashed: 0,
+        }
     }
 
     /// Only our own disk or system makes this fail.
@@ -73,24 +86,51 @@ impl<'a> Coordinator<'a> {
             let mut state = swarm.state.lock();
             state.disk_error.take().map_or(Ok(()), Err)?;
             self.start_sources(&mut state)?;
+            if state.plan.as_mut().and_then(Plan::take_changed_from).is_some_and(|from| from < self.hashed) {
+                self.hash_anew();
+            }
             let settled = state.plan.as_ref().map_or(0, Plan::settled_bytes);
             if self.hashed < settled {
                 drop(state);
                 self.hash_up_to(settled.min(self.hashed + HASH_AT_ONCE), &mut buffer)?;
             } else if state.plan.as_ref().is_some_and(Plan::is_complete) {
-                self.hashed = 0;
-                if Sha1Urn(self.sha1.finalize_reset().into()) == swarm.urn {
+                if Sha1Urn(self.sha1.clone().finalize().into()) == swarm.urn {
+                    // No check may throw away a piece from here on.
+                    state.closed = true;
                     convict_contradicted(&mut state);
+                    swarm.convict_by_rejected(&mut state)?;
                     return Ok(Outcome::Verified);
                 }
-                self.judge(&mut state)?;
+                if state.has_checks_to_come() {
+                    swarm.changed.wait_until(&mut state, next_report);
+                    continue;
+                }
+                if !state.give_up_tree() {
+                    self.judge(&mut state)?;
+                }
                 swarm.changed.notify_all();
-            } else if state.running().next().is_some() || matches!(state.searching, Searching::Running) {
+            } else if self.needs_suspects(&state) {
+                state.give_up_tree();
+            } else if has_hope(&state) {
                 swarm.changed.wait_until(&mut state, next_report);
             } else if !self.try_another_size(&mut state) {
                 return Ok(Outcome::NoSourceLeft);
             }
         }
+    }
+
+    fn hash_anew(&mut self) {
+        self.sha1 = Sha1::new();
+        self.hashed = 0;
+    }
+
+    /// Whether the download is stuck without the sources that the tree has set aside.
+    fn needs_suspects(&mut self, state: &State) -> bool {
+        if !state.has_suspects() || state.members.iter().any(Member::is_active) {
+            self.stuck_since = None;
+            return false;
+        }
+        !has_hope(state) || self.stuck_since.get_or_insert_with(Instant::now).elapsed() > LONGEST_STUCK
     }
 
     fn hash_up_to(&mut self, end: u64, buffer: &mut [u8]) -> io::Result<()> {
@@ -107,6 +147,7 @@ impl<'a> Coordinator<'a> {
         while let Some(id) = next_source(state) {
             state.member(id).status = Status::Running;
             state.member(id).turn = None;
+            state.member(id).has_thread = true;
             let (swarm, source) = (self.swarm.clone(), state.member(id).source.clone());
             let uplink = self.job.uplink.cloned();
             let fetch = move || fetch_from(&swarm, id, source, uplink.as_ref());
@@ -128,6 +169,7 @@ impl<'a> Coordinator<'a> {
     /// The file is complete and wrong.
     fn judge(&mut self, state: &mut State) -> io::Result<()> {
         let Some(mut plan) = state.plan.take() else { return Ok(()) };
+        self.hash_anew();
         let liar = plan.sole_sender().filter(|&sender| sender != SourceId::UNKNOWN);
         let candidates = state.running().filter(|(_, member)| liar.is_none() && member.held.is_none());
         let next = candidates.min_by_key(|&(id, member)| (member.trials, Reverse(plan.pieces_from(id))));
@@ -166,24 +208,34 @@ impl<'a> Coordinator<'a> {
         self.resizes_left -= 1;
         state.plan = None;
         state.scraps = Scraps::default();
-        self.sha1 = Sha1::new();
-        self.hashed = 0;
+        state.drop_tree();
+        state.rejected.clear();
+        self.hash_anew();
         true
     }
+}
+
+/// Whether a source or a search may still bring something.
+fn has_hope(state: &State) -> bool {
+    let may_send =
+        |member: &Member| member.has_thread && matches!(member.status, Status::Running | Status::Waiting);
+    state.members.iter().any(may_send) || matches!(state.searching, Searching::Running)
 }
 
 /// A source known by link and by hit gets one connection at a time, and none once it has lied.
 fn next_source(state: &State) -> Option<SourceId> {
     let is_blocked = |source: &Source| {
         let same = state.members.iter().filter(|member| member.source.is_same_as(source));
-        same.map(|member| &member.status)
-            .any(|status| matches!(status, Status::Running | Status::Failed(Fault::WrongBytes)))
+        same.map(|member| &member.status).any(|status| {
+            matches!(status, Status::Running | Status::Suspected | Status::Failed(Fault::WrongBytes))
+        })
     };
     let active = state.members.iter().filter(|member| member.is_active()).count();
     if active >= SOURCES_AT_ONCE || state.running().count() >= SOURCES_WITH_WAITING {
         return None;
     }
-    let waiting = state.ids().filter(|(_, member)| matches!(member.status, Status::Waiting));
+    let waiting =
+        state.ids().filter(|(_, member)| matches!(member.status, Status::Waiting) && !member.has_thread);
     waiting
         .filter(|(_, member)| !is_blocked(&member.source))
         .min_by_key(|(_, member)| member.is_doubted)
@@ -203,9 +255,11 @@ fn fetch_from(swarm: &Swarm, id: SourceId, source: Source, uplink: Option<&Uplin
     } else {
         Fetcher::new(swarm, id, source, uplink).run()
     };
-    swarm.update(|state| match ending {
-        Err(fault) if state.is_running(id) => state.fail(id, fault),
-        _ => {}
+    swarm.update(|state| {
+        state.member(id).has_thread = false;
+        if let Some(fault) = ending.err().filter(|_| state.is_running(id)) {
+            state.fail(id, fault);
+        }
     });
 }
 

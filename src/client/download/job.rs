@@ -110,6 +110,7 @@ fn activity(member: &Member) -> Activity {
     match &member.status {
         Status::Waiting => Activity::Spare,
         Status::Running => member.turn.map_or(Activity::InUse, Activity::Busy),
+        Status::Suspected => Activity::Failed("its bytes don't match the Tiger tree".into()),
         Status::Failed(Fault::WrongBytes) => Activity::Lied,
         Status::Failed(fault) => Activity::Failed(fault.to_string()),
     }

@@ -3,6 +3,7 @@
 use std::io;
 use std::net::{Shutdown, TcpStream};
 
+use super::checks::TreeOffer;
 use super::job::Turn;
 use super::plan::SourceId;
 use super::source::Source;
@@ -25,6 +26,8 @@ pub enum Fault {
 pub enum Status {
     Waiting,
     Running,
+    /// Its bytes don't match the Tiger tree, which may be the tree's fault.
+    Suspected,
     Failed(Fault),
 }
 
@@ -35,8 +38,14 @@ pub struct Member {
     pub turn: Option<Turn>,
     /// `None` until it says that it has only a part of the file.
     pub held: Option<ByteRanges>,
-    /// It may be passed on to other sources.
-    pub served_well: bool,
+    /// The first tree that it announced.
+    pub tree: Option<TreeOffer>,
+    /// It has sent bytes of the file.
+    pub has_served: bool,
+    /// Some of them have been checked against the tree in use, and were right.
+    pub matches_tree: bool,
+    /// Its last thread has not yet ended, so it can't be started again.
+    pub has_thread: bool,
     /// Another source has called it bad, so it is tried last.
     pub is_doubted: bool,
     pub trials: u32,
@@ -53,7 +62,10 @@ impl Member {
             status,
             turn: None,
             held: None,
-            served_well: false,
+            tree: None,
+            has_served: false,
+            matches_tree: false,
+            has_thread: false,
             is_doubted: false,
             trials: 0,
             contradicts: Vec::new(),

@@ -1,5 +1,6 @@
 //! Fetching one file from several sources at once.
 
+mod checks;
 mod coordinator;
 mod fetch;
 pub(super) mod job;
@@ -195,6 +196,10 @@ fn attempt(
     let syncer = thread::Builder::new().name("syncer".into()).spawn({
         let swarm = swarm.clone();
         move || swarm.keep_syncing()
+    })?;
+    thread::Builder::new().name("checker".into()).spawn({
+        let swarm = swarm.clone();
+        move || swarm.keep_checking()
     })?;
     let outcome = Coordinator::new(swarm, job, size.is_some()).run(&mut watch)?;
     swarm.close();

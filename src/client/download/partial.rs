@@ -7,6 +7,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read};
+use std::ops::Range;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
@@ -100,6 +101,11 @@ impl Partial {
     /// Notes that a piece has been written, so that the next run need not fetch it.
     pub fn record(&self, piece: usize) -> io::Result<()> {
         self.pieces.write_all_at(&[1], PIECES_AT + piece as u64)
+    }
+
+    /// Notes that these pieces must be fetched again.
+    pub fn unrecord(&self, pieces: Range<usize>) -> io::Result<()> {
+        self.pieces.write_all_at(&vec![0; pieces.len()], PIECES_AT + pieces.start as u64)
     }
 
     pub fn holds(&self, piece: usize, bytes: &[u8]) -> io::Result<bool> {

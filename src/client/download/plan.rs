@@ -25,6 +25,10 @@ pub struct Plan {
     on_trial: Option<SourceId>,
     first_wanted: usize,
     wanted: usize,
+    /// Claims end at a multiple of this many pieces where they can.
+    alignment: usize,
+    /// The first piece that has been discarded since anyone asked.
+    first_discarded: Option<usize>,
 }
 
 impl Plan {
@@ -32,7 +36,16 @@ impl Plan {
     pub fn new(size: u64, present: impl IntoIterator<Item = bool>) -> Plan {
         let mut senders: Vec<_> = present.into_iter().map(|is| is.then_some(SourceId::UNKNOWN)).collect();
         senders.resize(size.div_ceil(PIECE) as usize, None);
-        let mut plan = Plan { size, senders, claims: Vec::new(), on_trial: None, first_wanted: 0, wanted: 0 };
+        let mut plan = Plan {
+            size,
+            senders,
+            claims: Vec::new(),
+            on_trial: None,
+            first_wanted: 0,
+            wanted: 0,
+            alignment: 1,
+            first_discarded: None,
+        };
         plan.put_on_trial(None);
         plan
     }
@@ -45,7 +58,7 @@ impl Plan {
         self.wanted == 0
     }
 
-    /// How much of the file's start is there, and will stay as it is.
+    /// How much of the file's start is there. It stays as it is unless pieces are discarded.
     pub fn settled_bytes(&self) -> u64 {
         self.bytes_of(0..self.first_wanted).end
     }
@@ -74,7 +87,8 @@ impl Plan {
         self.release(source);
         let is_free = |&piece: &usize| self.can_send(piece, source, held) && self.rivals(piece) == 0;
         let first = self.wanted_of(source).find(is_free)?;
-        let claim = first..first + (first..).take_while(is_free).take(most).count();
+        let end = (first + most).next_multiple_of(self.alignment);
+        let claim = first..first + (first..end).take_while(is_free).count();
         self.claims.push((source, claim.clone()));
         Some(claim)
     }
@@ -114,6 +128,28 @@ impl Plan {
         self.senders[piece] = Some(sender);
         self.wanted -= usize::from(!self.is_wanted(piece));
         self.skip_to_wanted();
+    }
+
+    /// Makes pieces wanted again. No source may be on trial.
+    pub fn discard(&mut self, pieces: Range<usize>) {
+        self.wanted += self.senders[pieces.clone()].iter_mut().filter_map(Option::take).count();
+        self.first_wanted = self.first_wanted.min(pieces.start);
+        self.first_discarded = Some(self.first_discarded.unwrap_or(usize::MAX).min(pieces.start));
+    }
+
+    /// The offset from which bytes may have changed since the last call.
+    pub fn take_changed_from(&mut self) -> Option<u64> {
+        self.first_discarded.take().map(|piece| piece as u64 * PIECE)
+    }
+
+    /// A span of this many pieces that comes from one source has one culprit if it is wrong.
+    pub fn align_claims(&mut self, pieces: usize) {
+        self.alignment = pieces;
+    }
+
+    pub fn has_all(&self, pieces: Range<usize>) -> bool {
+        // From the end, since pieces mostly come in order.
+        self.senders[pieces].iter().rev().all(Option::is_some)
     }
 
     pub fn sender(&self, piece: usize) -> Option<SourceId> {

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use super::checks::{Rejected, Spans, TreeOffer, Votes};
 use super::job::Turn;
 use super::member::{Fault, Member, Status};
 use super::name;
@@ -22,11 +23,13 @@ const MAX_WITH_MESH: usize = 96;
 const _: () = assert!(MAX_SOURCES <= SourceId::UNKNOWN.0 as usize);
 /// The hashing thread is woken once for this many pieces.
 const WAKE_EVERY: usize = 64;
+const LOOK_FOR_TREE: Duration = Duration::from_millis(100);
 const SYNC_EVERY: u64 = 32 << 20;
 
 /// What a source should do next.
 #[derive(Debug)]
 pub enum Work {
+    Tree(TreeOffer),
     Pieces(Range<u64>),
     /// Pieces that another source is fetching too.
     Help(Range<u64>),
@@ -49,6 +52,10 @@ pub struct State {
     /// `None` until the size is known.
     pub plan: Option<Plan>,
     pub scraps: Scraps,
+    pub votes: Votes,
+    /// `None` while we have no tree that we believe.
+    pub spans: Option<Spans>,
+    pub rejected: Vec<Rejected>,
     pub members: Vec<Member>,
     pub searching: Searching,
     pub name: Option<String>,
@@ -77,10 +84,15 @@ impl State {
     }
 
     pub fn fail(&mut self, id: SourceId, fault: Fault) {
-        let member = self.member(id);
-        log::debug!("giving up on {}: {fault}", member.source.url.host);
-        member.status = Status::Failed(fault);
-        member.hang_up();
+        log::debug!("giving up on {}: {fault}", self.member(id).source.url.host);
+        self.retire(id, Status::Failed(fault));
+        self.recount();
+    }
+
+    /// Ends the work of a source.
+    pub fn retire(&mut self, id: SourceId, status: Status) {
+        self.member(id).status = status;
+        self.member(id).hang_up();
         self.free_pieces_of(id);
     }
 
@@ -133,6 +145,9 @@ impl Swarm {
         let state = State {
             plan,
             scraps: Scraps::default(),
+            votes: Votes::default(),
+            spans: None,
+            rejected: Vec::new(),
             members: Vec::new(),
             searching: Searching::NotYet,
             name: None,
@@ -183,10 +198,16 @@ impl Swarm {
     pub fn next_work(&self, id: SourceId, most_pieces: usize, may_help: bool) -> Option<Work> {
         let mut state = self.state.lock();
         while state.is_running(id) {
-            if let Some(work) = state.work_for(id, most_pieces, may_help) {
-                return Some(work);
+            if let Some(offer) = state.tree_to_fetch(id) {
+                return Some(Work::Tree(offer));
             }
-            self.changed.wait(&mut state);
+            if state.spans.is_none() && state.votes.is_tree_awaited() && state.member(id).has_served {
+                self.changed.wait_for(&mut state, LOOK_FOR_TREE);
+            } else if let Some(work) = state.work_for(id, most_pieces, may_help) {
+                return Some(work);
+            } else {
+                self.changed.wait(&mut state);
+            }
         }
         None
     }
@@ -216,13 +237,17 @@ impl Swarm {
     /// Keeps a piece, or a part of one, if it is still wanted. Says whether the next piece is.
     pub fn store(&self, id: SourceId, offset: u64, bytes: &[u8]) -> Result<bool, Fault> {
         let mut state = self.state.lock();
-        self.try_store(&mut state, id, offset, bytes).map_err(|error| self.abort(&mut state, error))
+        let stored = self.try_store(&mut state, id, offset, bytes);
+        // Before the source sends more, so that a liar costs one span.
+        let checked = stored.and_then(|next_is_wanted| self.check_next(&mut state).map(|()| next_is_wanted));
+        Ok(checked.map_err(|error| self.abort(&mut state, error))? && state.is_running(id))
     }
 
     fn try_store(&self, state: &mut State, id: SourceId, offset: u64, bytes: &[u8]) -> io::Result<bool> {
         let running = state.is_running(id);
         let Some(plan) = state.plan.as_mut().filter(|_| running) else { return Ok(false) };
         state.received += bytes.len() as u64;
+        state.members[usize::from(id.0)].has_served = true;
         let piece = (offset / PIECE) as usize;
         if !plan.wants(piece, id) {
             return Ok(plan.wants(piece + 1, id));
@@ -239,7 +264,6 @@ impl Swarm {
             self.partial.write(piece, bytes)?;
             plan.record(piece, id);
             state.scraps.forget(offset);
-            member.served_well = true;
         } else {
             let Some(joined) = state.scraps.add(whole, offset, bytes) else { return Ok(false) };
             self.partial.write(piece, &joined)?;
@@ -249,6 +273,9 @@ impl Swarm {
         if !plan.is_complete() || state.is_named_by_link {
             self.partial.record(piece)?;
         }
+        if let Some(spans) = &mut state.spans {
+            spans.note_piece(piece, plan);
+        }
         if plan.is_complete() || piece.is_multiple_of(WAKE_EVERY) {
             self.changed.notify_all();
         }
@@ -256,7 +283,7 @@ impl Swarm {
     }
 
     /// A failure of our own disk ends the whole download, before any source can be blamed for it.
-    fn abort(&self, state: &mut State, error: io::Error) -> Fault {
+    pub fn abort(&self, state: &mut State, error: io::Error) -> Fault {
         let kind = error.kind();
         state.disk_error.get_or_insert(error);
         state.closed = true;

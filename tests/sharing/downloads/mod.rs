@@ -1,7 +1,9 @@
 //! `filbert get` against scripted sources.
 
 mod mesh;
+mod pushes;
 mod queues;
+mod trees;
 mod web;
 
 use std::fs;

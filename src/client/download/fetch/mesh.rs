@@ -38,7 +38,8 @@ impl Mesh {
         let may_know = |addr: SocketAddr| may_dial(addr.ip(), peer);
         let (mut good, mut bad, mut firewalled) = (Vec::new(), Vec::new(), Vec::new());
         for (id, member) in state.ids().filter(|&(id, _)| id != to) {
-            let Some(verdict) = verdict(member).filter(|&verdict| !self.told.contains(&(id, verdict))) else {
+            let Some(verdict) = verdict(member, state).filter(|&verdict| !self.told.contains(&(id, verdict)))
+            else {
                 continue;
             };
             let (list, item) = match (verdict, member.source.mesh_address().filter(|&addr| may_know(addr))) {
@@ -93,9 +94,12 @@ impl Mesh {
 }
 
 /// A source that was busy or silent gets none: that may be so for us alone, or only for now.
-fn verdict(member: &Member) -> Option<Verdict> {
+fn verdict(member: &Member, state: &State) -> Option<Verdict> {
     match &member.status {
-        Status::Running if member.served_well => Some(Verdict::Good),
+        Status::Running if state.votes.leader().is_some() => member.matches_tree.then_some(Verdict::Good),
+        // Without a tree, nothing more can be known before the end.
+        Status::Running => member.has_served.then_some(Verdict::Good),
+        Status::Suspected => state.votes.is_corroborated().then_some(Verdict::Bad),
         Status::Failed(Fault::WrongBytes) => Some(Verdict::Bad),
         Status::Failed(Fault::Io(error)) => {
             matches!(error.kind(), ErrorKind::ConnectionRefused | ErrorKind::NotFound).then_some(Verdict::Bad)

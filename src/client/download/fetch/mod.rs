@@ -7,7 +7,7 @@ mod pace;
 mod redirects;
 mod wait;
 
-use std::io;
+use std::io::{self, Read};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
@@ -15,6 +15,7 @@ use self::body::{Assembly, Content, wrong_range};
 use self::line::Line;
 use self::mesh::Mesh;
 use self::wait::{USUAL_PAUSE, Wait};
+use super::checks::{Tree, TreeOffer};
 use super::job::Turn;
 use super::member::Fault;
 use super::name;
@@ -24,7 +25,7 @@ use super::swarm::{Swarm, Work};
 use crate::client::http::{Connection, Response};
 use crate::client::uplink::Uplink;
 use crate::wire::handshake::BlockWriter;
-use crate::wire::transfer::ByteRanges;
+use crate::wire::transfer::{ByteRanges, HashTree};
 
 /// Requests grow until one takes this long: servents refuse a client that asks too often.
 const GOOD_REQUEST: Duration = Duration::from_secs(8);
@@ -38,6 +39,7 @@ const HELP_AFTER: Duration = Duration::from_millis(500);
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 /// After this many answers in a row that only list other ranges, a source counts as busy.
 const MOST_MISSES: u32 = 2;
+const TREE_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Fetcher<'a> {
     swarm: &'a Swarm,
@@ -73,6 +75,7 @@ impl<'a> Fetcher<'a> {
         let mut idle_for = Duration::ZERO;
         while let Some(work) = self.swarm.next_work(self.id, self.request_pieces, may_help) {
             let done = match work {
+                Work::Tree(offer) => self.fetch_tree(&offer),
                 Work::Pieces(range) => {
                     may_help = false;
                     self.fetch(range, false)
@@ -115,6 +118,7 @@ impl<'a> Fetcher<'a> {
         if let Some(location) = response.location() {
             return Ok(self.line.follow(location, &response, connection)?);
         }
+        self.note_tree(&response);
         let pause = self.wait.note(&response);
         let held = ByteRanges::available(&response.headers);
         let is_elsewhere =
@@ -125,7 +129,7 @@ impl<'a> Fetcher<'a> {
                 let content = Content::of(&response, self.swarm)?;
                 if self.assembly.can_take(&content) {
                     self.receive(&response, &content, connection, as_scrap)?;
-                    if started.elapsed() < GOOD_REQUEST {
+                    if started.elapsed() < GOOD_REQUEST && content.range.end >= range.end {
                         self.request_pieces = MOST_PIECES.min(self.request_pieces * 2);
                     }
                     return Ok(());
@@ -153,6 +157,50 @@ impl<'a> Fetcher<'a> {
         self.line.give_back(connection, &response);
         self.line.prove();
         Ok(())
+    }
+
+    fn note_tree(&self, response: &Response) {
+        let Some(offer) = TreeOffer::parse(response, self.line.url()) else { return };
+        self.swarm.update(|state| {
+            state.member(self.id).tree.get_or_insert(offer);
+            state.recount();
+        });
+    }
+
+    fn fetch_tree(&mut self, offer: &TreeOffer) -> Result<(), Fault> {
+        let size = self.swarm.state.lock().plan.as_ref().map(|plan| plan.size);
+        let message = self.ask_for_tree(offer);
+        let tree = message
+            .as_ref()
+            .ok()
+            .zip(size)
+            .and_then(|(message, size)| Tree::parse(message, size, offer.root));
+        if tree.is_none() {
+            log::debug!("{} did not send the tree that it announced", offer.url.host);
+        }
+        self.swarm.update(|state| state.receive_tree(self.id, tree));
+        // The file is still worth asking for, whatever became of the tree.
+        self.line.prove();
+        Ok(message.map(drop)?)
+    }
+
+    /// The body of the answer, which is empty if the source refuses.
+    fn ask_for_tree(&mut self, offer: &TreeOffer) -> io::Result<Vec<u8>> {
+        let mut message = Vec::new();
+        if !offer.url.has_origin_of(self.line.url()) {
+            return Ok(message);
+        }
+        let mut connection = self.line.take()?;
+        connection.set_deadline(Some(Instant::now() + TREE_TIMEOUT))?;
+        let mut request = offer.url.get();
+        self.wait.announce(&mut request);
+        let response = connection.ask(request)?;
+        if response.code == 200 {
+            connection.by_ref().take(HashTree::MAX_THEX as u64).read_to_end(&mut message)?;
+        }
+        connection.set_deadline(None)?;
+        self.line.give_back(connection, &response);
+        Ok(message)
     }
 
     fn request(&mut self, range: &Range<u64>, connection: &Connection) -> BlockWriter {
