@@ -1,6 +1,7 @@
 //! What we share, as an index in memory that answers queries.
 
 mod index;
+mod media;
 mod spellings;
 mod table;
 mod terms;
@@ -9,9 +10,28 @@ use std::collections::HashMap;
 use std::ops::Range;
 
 use self::index::Index;
+pub use self::media::Media;
 use self::terms::Words;
 use crate::wire::qrp::Table;
+use crate::wire::transfer::TigerHash;
 use crate::wire::{FileRecord, Offer, Sha1Urn};
+
+/// How many files answer "what's new?".
+const NEWEST: usize = 3;
+
+/// A file to be entered in a catalog.
+#[derive(Clone, Copy, Debug)]
+pub struct Listing<'a> {
+    pub offer: Offer<'a>,
+    /// In seconds since 1970.
+    pub modified: i64,
+}
+
+impl<'a, T: Into<Offer<'a>>> From<T> for Listing<'a> {
+    fn from(offer: T) -> Listing<'a> {
+        Listing { offer: offer.into(), modified: 0 }
+    }
+}
 
 /// The shared files at one moment. It never changes: a new one is built off the workers.
 #[derive(Debug)]
@@ -21,6 +41,8 @@ pub struct Catalog {
     /// The names and paths, end to end.
     text: String,
     index: Index,
+    /// The positions of the newest few files of each media type, newest first.
+    newest: Vec<usize>,
     table: Table,
     bytes: u64,
 }
@@ -28,6 +50,8 @@ pub struct Catalog {
 #[derive(Debug)]
 struct Entry {
     urn: Sha1Urn,
+    tiger_root: Option<TigerHash>,
+    media: Media,
     index: u32,
     size: u64,
     name: Range<usize>,
@@ -42,29 +66,39 @@ impl Default for Catalog {
 
 impl Catalog {
     /// Indexes `files`, whose indices must differ.
-    pub fn new<'a>(files: impl IntoIterator<Item = impl Into<Offer<'a>>>) -> Catalog {
-        let mut offers: Vec<Offer<'a>> = files.into_iter().map(Into::into).collect();
-        offers.sort_unstable_by_key(|offer| (offer.file.urn, offer.file.index));
+    pub fn new<'a>(files: impl IntoIterator<Item = impl Into<Listing<'a>>>) -> Catalog {
+        let mut listings: Vec<Listing<'a>> = files.into_iter().map(Into::into).collect();
+        listings.sort_unstable_by_key(|listing| (listing.offer.file.urn, listing.offer.file.index));
+        let offers = || listings.iter().map(|listing| &listing.offer);
 
         let (mut text, mut paths) = (String::new(), HashMap::new());
         let mut keep = |part: &str| {
             text.push_str(part);
             text.len() - part.len()..text.len()
         };
-        let entries = offers.iter().map(|offer| {
+        let entries = offers().map(|offer| {
             let FileRecord { index, size, name, urn } = offer.file;
             let path = paths.entry(offer.path()).or_insert_with(|| keep(offer.path())).clone();
-            Entry { urn, index, size, name: keep(name), path }
+            Entry {
+                urn,
+                tiger_root: offer.tiger_root(),
+                media: Media::of_name(name),
+                index,
+                size,
+                name: keep(name),
+                path,
+            }
         });
-        let entries = entries.collect();
+        let entries: Vec<_> = entries.collect();
         text.shrink_to_fit();
-        let words = Words::new(offers.iter().map(|offer| (offer.path(), offer.file.name)));
+        let words = Words::new(offers().map(|offer| (offer.path(), offer.file.name)));
         Catalog {
+            newest: newest_of_each_type(&listings, &entries),
             entries,
             text,
             index: Index::new(&words),
-            table: table::build(&offers, &words),
-            bytes: offers.iter().fold(0, |sum, offer| sum.saturating_add(offer.file.size)),
+            table: table::build(offers().map(|offer| offer.file.urn), &words),
+            bytes: offers().fold(0, |sum, offer| sum.saturating_add(offer.file.size)),
         }
     }
 
@@ -78,10 +112,29 @@ impl Catalog {
         limit: usize,
         each: impl FnMut(Offer<'a>),
     ) {
-        match urn.and_then(|urn| self.by_urn(urn)) {
-            Some(file) => std::iter::once(file).take(limit).for_each(each),
-            None => self.distinct(self.index.matches(words)).take(limit).for_each(each),
+        self.answer_among(Media::ANY, words, urn, limit, each);
+    }
+
+    /// The same, where only files of these media types may match the words.
+    pub fn answer_among<'a>(
+        &'a self,
+        media: Media,
+        words: &str,
+        urn: Option<Sha1Urn>,
+        limit: usize,
+        each: impl FnMut(Offer<'a>),
+    ) {
+        if let Some(file) = urn.and_then(|urn| self.by_urn(urn)) {
+            return std::iter::once(file).take(limit).for_each(each);
         }
+        let matches = self.index.matches(words).filter(|&at| media.admits(self.entries[at].media));
+        self.distinct(matches).take(limit).for_each(each);
+    }
+
+    /// The three files of these media types that were modified last: the answer to "what's new?".
+    pub fn newest(&self, media: Media) -> impl Iterator<Item = Offer<'_>> {
+        let entries = self.newest.iter().map(|&at| &self.entries[at]);
+        entries.filter(move |entry| media.admits(entry.media)).take(NEWEST).map(|entry| self.record(entry))
     }
 
     /// Every file, copies of one content only once.
@@ -123,8 +176,23 @@ impl Catalog {
     fn record(&self, entry: &Entry) -> Offer<'_> {
         let name = &self.text[entry.name.clone()];
         let file = FileRecord { index: entry.index, size: entry.size, name, urn: entry.urn };
-        Offer::from(file).with_path(&self.text[entry.path.clone()])
+        Offer::from(file).with_path(&self.text[entry.path.clone()]).with_tiger_root(entry.tiger_root)
     }
+}
+
+fn newest_of_each_type(listings: &[Listing<'_>], entries: &[Entry]) -> Vec<usize> {
+    let mut positions: Vec<_> = (0..entries.len()).collect();
+    positions.sort_unstable_by_key(|&at| std::cmp::Reverse((listings[at].modified, entries[at].index)));
+    let mut newest = Vec::<usize>::new();
+    for at in positions {
+        let chosen = || newest.iter().map(|&other| &entries[other]);
+        if chosen().filter(|other| other.media == entries[at].media).count() < NEWEST
+            && chosen().all(|other| other.urn != entries[at].urn)
+        {
+            newest.push(at);
+        }
+    }
+    newest
 }
 
 #[cfg(test)]
@@ -211,6 +279,24 @@ mod tests {
                     "{query}"
                 );
             }
+        }
+    }
+
+    #[test]
+    fn media_types_narrow_both_words_and_news() {
+        let names = ["harbour.OGG", "harbour notes.txt", "harbour", "a.mp3", "b.mp3", "c.flac", "d.mkv"];
+        let listing =
+            |(index, name)| Listing { offer: file(index, name).into(), modified: -i64::from(index) };
+        let catalog = Catalog::new((0..).zip(names).map(listing));
+        for (mask, matching, newest) in [
+            (&[][..], &[0, 1, 2][..], &[0, 1, 2][..]),
+            (&[0x04], &[0], &[0, 3, 4]),
+            (&[0x18, 0x01], &[1], &[1, 6]),
+        ] {
+            let (media, mut found) = (Media::from_ggep(mask), Vec::new());
+            catalog.answer_among(media, "harbour", None, 10, |offer| found.push(offer.file.index));
+            assert_eq!(found, matching);
+            assert!(catalog.newest(media).map(|offer| offer.file.index).eq(newest.iter().copied()));
         }
     }
 

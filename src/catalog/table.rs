@@ -1,7 +1,7 @@
 //! The query-routing table that draws queries to our files.
 
 use super::terms::{Words, is_unspaced, windows};
-use crate::wire::Offer;
+use crate::wire::Sha1Urn;
 use crate::wire::qrp::{TABLE_BITS, Table, WordHash};
 use crate::wire::words::with_prefixes;
 
@@ -13,14 +13,14 @@ const SLOTS_PER_WORD: usize = 64;
 const LONGEST_PART: usize = 12;
 const MAX_WITH_PARTS: usize = 1 << 19;
 
-pub fn build(files: &[Offer<'_>], words: &Words) -> Table {
-    if files.is_empty() {
+pub fn build(urns: impl ExactSizeIterator<Item = Sha1Urn>, words: &Words) -> Table {
+    if urns.len() == 0 {
         return Table::new(*TABLE_BITS.start());
     }
     let mut finest = Table::new(*TABLE_BITS.end());
     let mut unspaced = Vec::new();
-    for (offer, words) in files.iter().zip(words.iter()) {
-        finest.insert(WordHash::of_urn(offer.file.urn));
+    for (urn, words) in urns.zip(words.iter()) {
+        finest.insert(WordHash::of_urn(urn));
         for word in words.split_ascii_whitespace() {
             with_prefixes(word).for_each(|term| finest.insert(WordHash::of(term)));
             if word.starts_with(is_unspaced) {

@@ -36,6 +36,10 @@ impl Network for Relay {
     fn push_proxy(&self, push: Push, from: IpAddr) -> bool {
         self.may_call(push.addr, from) && Relay::push_proxy(self, push)
     }
+
+    fn may_call(&self, addr: SocketAddr, from: IpAddr) -> bool {
+        Relay::may_call(self, addr, from)
+    }
 }
 
 impl From<ShareError> for Error {

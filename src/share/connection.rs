@@ -85,12 +85,18 @@ impl<'a> Connection<'a> {
             while !slice.is_empty() {
                 let len = self.patiently(|stream| stream.write(slice))?;
                 slice = &slice[len..];
-                self.patience = MOST_PATIENCE.min(self.patience + PATIENCE_PER_BYTE * len as u32);
+                self.patience +=
+                    MOST_PATIENCE.saturating_sub(self.patience).min(PATIENCE_PER_BYTE * len as u32);
                 self.context.stats.lock().uploaded_bytes += len as u64;
                 sent(len);
             }
         }
         Ok(())
+    }
+
+    /// Gives the peer this long for its next request, as when it is told to wait in the queue.
+    pub fn allow(&mut self, wait: Duration) {
+        self.patience = FIRST_PATIENCE + wait;
     }
 
     /// Closing with input unread would reset the connection, and the peer could lose our answer.

@@ -10,6 +10,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use serde::{Deserialize, Serialize};
 
 use crate::sys::sparse;
+use crate::wire::transfer::TigerHash;
 use crate::wire::{FileRecord, Sha1Urn};
 
 /// Differs once a file has been written or replaced, even if its modification time was put back.
@@ -47,6 +48,8 @@ impl Stamp {
 pub struct SharedFile {
     pub index: u32,
     pub urn: Sha1Urn,
+    /// `None` for a file that an older release hashed, until its tree has been computed.
+    pub tiger_root: Option<TigerHash>,
     pub stamp: Stamp,
     pub path: Arc<Path>,
 }

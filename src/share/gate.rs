@@ -26,21 +26,26 @@ impl Gate {
 
     /// Loopback has no limit per address.
     pub fn enter(&self, ip: IpAddr) -> Option<Pass> {
-        let host = match ip.to_canonical() {
-            // One IPv6 host has a whole /64 to pick from.
-            IpAddr::V6(ip) if !ip.is_loopback() => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),
-            ip => ip,
-        };
+        self.enter_beside(0, ip)
+    }
+
+    /// The same, where `uncounted` of those inside don't count towards the total.
+    pub fn enter_beside(&self, uncounted: usize, ip: IpAddr) -> Option<Pass> {
+        let (host, total) = (host_of(ip), self.total.saturating_add(uncounted));
         let mut inside = self.inside.lock();
         let same = inside.iter().filter(|&&other| other == host).count();
-        (inside.len() < self.total && (same < self.per_ip || host.is_loopback())).then(|| {
+        (inside.len() < total && (same < self.per_ip || host.is_loopback())).then(|| {
             inside.push(host);
             Pass { gate: self.clone(), host }
         })
     }
+}
 
-    pub fn inside(&self) -> usize {
-        self.inside.lock().len()
+/// The address by which a peer is counted. One IPv6 host has a whole /64 to pick from.
+pub fn host_of(ip: IpAddr) -> IpAddr {
+    match ip.to_canonical() {
+        IpAddr::V6(ip) if !ip.is_loopback() => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),
+        ip => ip,
     }
 }
 

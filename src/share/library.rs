@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::file::SharedFile;
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, Listing};
 use crate::wire::{Offer, Sha1Urn};
 
 #[derive(Debug, Default)]
@@ -21,7 +21,8 @@ impl Library {
         files.dedup_by_key(|(_, file)| file.index);
         let offers = files.iter().map(|(root, file)| {
             let folders = file.path.parent().and_then(|parent| parent.strip_prefix(root).ok()?.to_str());
-            Offer::from(file.record()).with_path(folders.unwrap_or_default())
+            let offer = Offer::from(file.record()).with_path(folders.unwrap_or_default());
+            Listing { offer: offer.with_tiger_root(file.tiger_root), modified: file.stamp.modified.0 }
         });
         let catalog = Arc::new(Catalog::new(offers));
         let by_index: Vec<_> = files.into_iter().map(|(_, file)| file).collect();

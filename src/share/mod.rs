@@ -4,37 +4,45 @@
 //! fixed limits, so no worker ever waits for a disk or a downloader.
 
 mod connection;
+mod content;
 mod error;
 mod file;
 mod folders;
 mod gate;
 mod library;
+mod mesh;
 mod range;
 mod request;
+mod response;
 mod running;
+mod slots;
 mod upload;
 
 use std::io::{self, Write};
 use std::net::{IpAddr, SocketAddr, TcpStream};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+pub use self::content::Partial;
 pub use self::error::ShareError;
 use self::folders::Folders;
 pub use self::folders::{FolderState, FolderStatus, LeftOut, Selection};
 use self::gate::Gate;
 use self::library::Library;
+use self::mesh::Mesh;
 use self::running::Running;
 pub use self::running::UploadStatus;
+use self::slots::Slots;
 use crate::catalog::Catalog;
 use crate::sys::process::spawn_background;
 use crate::sys::state::StateDir;
-use crate::wire::{Push, Responder};
+use crate::wire::transfer::ByteRanges;
+use crate::wire::{Push, Responder, Sha1Urn};
 
-/// Connections beyond the upload slots: idle ones, and those being told to come back later.
+/// Connections beyond the upload slots and the queue: idle ones, and those being told to come back later.
 const SPARE_CONNECTIONS: usize = 32;
 const CONNECTIONS_PER_IP: usize = 4;
 /// Pushes being dialled at once. They have their own limit, as most of them lead nowhere.
@@ -51,6 +59,8 @@ pub trait Network: Send + Sync + 'static {
     fn throttle(&self, bytes: usize);
     /// Passes a push from `from` on to one of our leaves. False if it was not sent.
     fn push_proxy(&self, push: Push, from: IpAddr) -> bool;
+    /// Whether `addr` may be called on the word of the peer at `from`, and so be named to it.
+    fn may_call(&self, addr: SocketAddr, from: IpAddr) -> bool;
 }
 
 #[derive(Clone, Debug)]
@@ -79,16 +89,21 @@ pub struct ShareStats {
     /// Files and ranges sent to their end.
     pub uploads: u64,
     pub uploaded_bytes: u64,
-    /// Requests answered with 503.
+    /// Requests answered with 503 and no place in the queue.
     pub refused_uploads: u64,
 }
+
+type FindPartial = Box<dyn Fn(Sha1Urn) -> Option<Arc<dyn Partial>> + Send + Sync>;
 
 /// What the uploads have in common.
 struct Context {
     network: Arc<dyn Network>,
     folders: Folders,
     stats: Mutex<ShareStats>,
-    slots: Gate,
+    upload_slots: usize,
+    slots: Slots,
+    mesh: Mutex<Mesh>,
+    partials: OnceLock<FindPartial>,
     running: Running,
     stopped: AtomicBool,
 }
@@ -98,8 +113,37 @@ impl Context {
         self.folders.library()
     }
 
+    fn partial(&self, urn: Sha1Urn) -> Option<Arc<dyn Partial>> {
+        self.partials.get()?(urn).filter(|partial| partial.verified().iter().len() > 0)
+    }
+
     fn is_stopped(&self) -> bool {
         self.stopped.load(Ordering::Relaxed)
+    }
+}
+
+/// What we have of a file and how soon we could serve it, as a HEAD pong tells.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Availability {
+    /// `None` if we have all of it.
+    pub ranges: Option<ByteRanges>,
+    /// Below 0, the free slots. Otherwise the length of the queue, or 127 if that is full.
+    pub queue: i8,
+    /// Other sources, of which the asker must be told only those that it may call.
+    pub alternates: Vec<SocketAddr>,
+}
+
+/// Answers for a [`Share`] without keeping it alive or touching the disk, so a worker may hold one.
+#[derive(Clone, Debug)]
+pub struct Stock(Weak<Context>);
+
+impl Stock {
+    pub fn availability(&self, urn: Sha1Urn) -> Option<Availability> {
+        let (context, now) = (self.0.upgrade()?, Instant::now());
+        let is_whole = context.library().with_urn(urn).next().is_some();
+        let ranges = if is_whole { None } else { Some(context.partial(urn)?.verified().clone()) };
+        let alternates = context.mesh.lock().callable(urn, now);
+        Some(Availability { ranges, queue: context.slots.load(now), alternates })
     }
 }
 
@@ -121,7 +165,10 @@ impl Share {
             network,
             folders: Folders::start(&config.selection, config.state_dir.clone(), publish)?,
             stats: Mutex::default(),
-            slots: Gate::new(config.upload_slots, CONNECTIONS_PER_IP),
+            upload_slots: config.upload_slots,
+            slots: Slots::new(config.upload_slots),
+            mesh: Mutex::default(),
+            partials: OnceLock::new(),
             running: Running::default(),
             stopped: AtomicBool::new(false),
         });
@@ -130,6 +177,15 @@ impl Share {
             connections: Gate::new(config.upload_slots.saturating_add(SPARE_CONNECTIONS), CONNECTIONS_PER_IP),
             calls: Gate::new(CALLS, CONNECTIONS_PER_IP),
         })
+    }
+
+    /// Offers the running downloads that `find` gives, which must not block. Only the first call counts.
+    pub fn offer_partials(&self, find: impl Fn(Sha1Urn) -> Option<Arc<dyn Partial>> + Send + Sync + 'static) {
+        self.context.partials.get_or_init(|| Box::new(find));
+    }
+
+    pub fn stock(&self) -> Stock {
+        Stock(Arc::downgrade(&self.context))
     }
 
     /// The shared folders and how each is doing.
@@ -155,10 +211,10 @@ impl Share {
 
     /// Takes over an HTTP connection, of which `head` has been read. It does not block.
     pub fn serve(&self, mut stream: TcpStream, peer: SocketAddr, head: Vec<u8>) {
-        let Some(pass) = self.connections.enter(peer.ip()) else {
+        let Some(pass) = self.connections.enter_beside(self.context.slots.waiting(), peer.ip()) else {
             self.context.stats.lock().refused_uploads += 1;
             // A courtesy that is not worth waiting for.
-            let _ = stream.set_nonblocking(true).and_then(|()| stream.write(&upload::busy(false)));
+            let _ = stream.set_nonblocking(true).and_then(|()| stream.write(&response::busy(false).finish()));
             return;
         };
         self.spawn_transfer(peer, move |context| {
@@ -175,7 +231,9 @@ impl Share {
         self.spawn_transfer(push.addr, move |context| {
             let mut stream = TcpStream::connect_timeout(&push.addr, CALL_TIMEOUT)?;
             drop(call);
-            let _pass = connections.enter(push.addr.ip()).ok_or(io::ErrorKind::ResourceBusy)?;
+            let _pass = connections
+                .enter_beside(context.slots.waiting(), push.addr.ip())
+                .ok_or(io::ErrorKind::ResourceBusy)?;
             stream.write_all(upload::giv(&context.library(), push).as_bytes())?;
             upload::serve(context, stream, push.addr, Vec::new())
         });
@@ -189,7 +247,7 @@ impl Share {
             files_to_hash: self.folders().iter().map(|folder| folder.files_to_hash).sum(),
             hashed_files: folders.hashed_files,
             hashed_bytes: folders.hashed_bytes,
-            active_uploads: self.context.slots.inside() as u64,
+            active_uploads: self.context.running.count() as u64,
             ..*self.context.stats.lock()
         }
     }

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use crate::wire::transfer::ByteRanges;
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Wanted {
     Whole,
@@ -20,6 +22,18 @@ impl Wanted {
         });
         let Some(ranges) = ranges else { return Wanted::Whole };
         ranges.into_iter().find(|range| !range.is_empty()).map_or(Wanted::Unsatisfiable, Wanted::Part)
+    }
+
+    /// What we serve of a partial file: a range that starts in what we have, for as far as we have it.
+    pub fn within(self, available: &ByteRanges, size: u64) -> Wanted {
+        match self {
+            Wanted::Whole if available.covers(&(0..size)) => Wanted::Whole,
+            Wanted::Part(range) => {
+                let part = available.within(range.clone()).next().filter(|part| part.start == range.start);
+                part.map_or(Wanted::Unsatisfiable, Wanted::Part)
+            }
+            _ => Wanted::Unsatisfiable,
+        }
     }
 }
 

@@ -18,6 +18,7 @@ pub enum Method {
 #[derive(Debug, PartialEq, Eq)]
 pub enum Target {
     Urn(Sha1Urn),
+    Tree(Sha1Urn),
     /// The name only guards against an index that has come to mean another file.
     Index(u32, String),
     Browse,
@@ -80,11 +81,16 @@ impl Target {
         let (path, query) = target.split_once('?').unwrap_or((target, ""));
         Some(match path {
             "/" => Target::Browse,
-            "/uri-res/N2R" => Target::Urn(percent_decode_str(query).decode_utf8().ok()?.parse().ok()?),
+            "/uri-res/N2R" => Target::Urn(urn(query)?),
+            "/uri-res/N2X" => Target::Tree(urn(query.split(';').next()?)?),
             "/gnutella/push-proxy" | "/gnet/push-proxy" => Target::PushProxy(push(query, headers)?),
             _ => Target::Unknown,
         })
     }
+}
+
+fn urn(query: &str) -> Option<Sha1Urn> {
+    percent_decode_str(query).decode_utf8().ok()?.parse().ok()
 }
 
 fn push(query: &str, headers: &Block) -> Option<Push> {

@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 
-use crate::wire::FileRecord;
+use super::content::Content;
 
 const MAX_AGENT_CHARS: usize = 100;
 
@@ -49,15 +49,15 @@ impl Running {
         &self,
         peer: SocketAddr,
         agent: Option<&str>,
-        file: FileRecord<'_>,
+        file: &Content,
         range: Range<u64>,
     ) -> Listed<'_> {
         let status = UploadStatus {
             peer,
             user_agent: agent.map(|agent| agent.chars().take(MAX_AGENT_CHARS).collect()),
-            name: file.name.to_owned(),
-            urn: file.urn.to_string(),
-            size: file.size,
+            name: file.name().to_owned(),
+            urn: file.urn().to_string(),
+            size: file.size(),
             range,
             sent: 0,
             seconds: 0.0,
@@ -65,6 +65,10 @@ impl Running {
         let progress = Arc::new(Progress { status, started: Instant::now(), sent: AtomicU64::new(0) });
         self.0.lock().push(progress.clone());
         Listed { list: self, progress }
+    }
+
+    pub fn count(&self) -> usize {
+        self.0.lock().len()
     }
 
     pub fn statuses(&self) -> Vec<UploadStatus> {

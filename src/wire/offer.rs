@@ -1,6 +1,7 @@
 //! A file as we describe it in a hit.
 
 use super::extensions::SEPARATOR;
+use super::transfer::TigerHash;
 use super::{Sha1Urn, ggep};
 
 /// From this size on, gtk-gnutella expects GGEP `LF`.
@@ -22,11 +23,12 @@ pub struct FileRecord<'a> {
 pub struct Offer<'a> {
     pub file: FileRecord<'a>,
     path: &'a str,
+    tiger_root: Option<TigerHash>,
 }
 
 impl<'a> From<FileRecord<'a>> for Offer<'a> {
     fn from(file: FileRecord<'a>) -> Offer<'a> {
-        Offer { file, path: "" }
+        Offer { file, path: "", tiger_root: None }
     }
 }
 
@@ -44,6 +46,15 @@ impl<'a> Offer<'a> {
         self.path
     }
 
+    /// Names the root of the file's Tiger tree, as GGEP `TT`, which every servent with trees reads.
+    pub fn with_tiger_root(self, tiger_root: Option<TigerHash>) -> Offer<'a> {
+        Offer { tiger_root, ..self }
+    }
+
+    pub fn tiger_root(&self) -> Option<TigerHash> {
+        self.tiger_root
+    }
+
     pub(super) fn write(&self, out: &mut Vec<u8>) {
         let FileRecord { index, size, name, urn } = self.file;
         let is_large = size >= LARGE_FILE;
@@ -52,10 +63,13 @@ impl<'a> Offer<'a> {
         out.extend_from_slice(name.as_bytes());
         out.push(0);
         out.extend_from_slice(&urn.to_ascii());
-        if is_large || !self.path.is_empty() {
+        if is_large || self.tiger_root.is_some() || !self.path.is_empty() {
             out.push(SEPARATOR);
         }
         let mut block = ggep::Writer::new(out);
+        if let Some(root) = self.tiger_root {
+            block.add_without_nul(b"TT", &root.0);
+        }
         if is_large {
             let significant = 8 - size.leading_zeros() as usize / 8;
             block.add_without_nul(b"LF", &size.to_le_bytes()[..significant]);

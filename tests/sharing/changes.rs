@@ -11,7 +11,8 @@ use std::time::Duration;
 use filbert::catalog::Catalog;
 use filbert::share::{FolderState, Network, Selection, Share, ShareConfig};
 use filbert::sys::state::StateDir;
-use filbert::wire::{Offer, Push, Responder, Sha1Urn};
+use filbert::wire::transfer::TigerHash;
+use filbert::wire::{Offer, Push, Responder, ServentId, Sha1Urn};
 use parking_lot::Mutex;
 
 use crate::folders::tree;
@@ -27,8 +28,12 @@ impl Network for Audience {
         *self.0.lock() = catalog;
     }
 
-    fn responder(&self, _: SocketAddr) -> Responder {
-        unreachable!("nobody browses")
+    fn responder(&self, addr: SocketAddr) -> Responder {
+        Responder { addr, servent: ServentId([1; 16]), speed_kbps: 0, needs_push: false }
+    }
+
+    fn may_call(&self, _: SocketAddr, _: IpAddr) -> bool {
+        true
     }
 
     fn throttle(&self, _: usize) {}
@@ -181,6 +186,18 @@ fn the_hashes_of_the_first_release_open_whole() {
     let sharer = Sharer::start(&[shared.path()], Some(state.path()));
     assert_eq!(sharer.wait_for(&["a"]), 0);
     assert_eq!(sharer.audience.0.lock().records().next().unwrap().file.index, 7);
+
+    // Its tree follows, under the same index, and is kept.
+    let has_tree = |sharer: &Sharer| {
+        let catalog = sharer.audience.0.lock();
+        catalog
+            .records()
+            .any(|offer| offer.file.index == 7 && offer.tiger_root() == Some(TigerHash::of(b"a")))
+    };
+    eventually("its tree", || has_tree(&sharer).then_some(()));
+    drop(sharer);
+    let saved = fs::read_to_string(state.path().join("hashes.json")).unwrap();
+    assert!(saved.starts_with(r#"{"version":1,"#) && saved.contains(&TigerHash::of(b"a").to_string()));
 }
 
 #[test]

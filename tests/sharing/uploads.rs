@@ -4,12 +4,16 @@ use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
 
+use filbert::share::Partial;
 use filbert::wire::handshake::Block;
+use filbert::wire::transfer::{ByteRanges, HashTree, Queued};
 use filbert::wire::{Hit, Kind, Push, Sha1Urn};
 
-use crate::support::{Listener, Message, Script, connect, eventually};
-use crate::{browse, content, folder, neighbour, sharing, urn_of};
+use crate::changes::Sharer;
+use crate::support::{Listener, Message, Script, connect, connect_from, eventually, fresh_ip};
+use crate::{browse, content, folder, neighbour, sharing, text, urn_of};
 
 /// More than the socket buffers of both ends hold, so an upload of it that isn't read stays busy.
 const LARGE: usize = 48 << 20;
@@ -159,6 +163,118 @@ fn past_the_slots_a_download_is_told_when_to_return() {
     Script::ultrapeer().call(servent.addr).sync();
     drop(first);
     eventually("the slot", || (second.get("/get/1/large", "Range: bytes=0-0\r\n").code == 206).then_some(()));
+}
+
+#[test]
+fn the_queue_is_first_come_first_served_with_one_place_an_address() {
+    let shared = folder(&[("a", b"a")]);
+    let servent = sharing(&shared, 1, &["--upload-slots", "1"]);
+    let ask = |http: &mut Http| {
+        let answer = http.get("/get/1/a", "X-Queue: 0.1\r\n");
+        (answer.code, Queued::parse(&answer.headers).position)
+    };
+    let ip = fresh_ip();
+    let [mut first, mut twin] = [(); 2].map(|()| Http(BufReader::new(connect_from(ip, servent.addr))));
+    let [mut holder, mut second, mut pushy] = [(); 3].map(|()| Http::to(servent.addr));
+    assert_eq!(ask(&mut holder), (200, None));
+    assert_eq!([&mut first, &mut twin, &mut second].map(ask), [(503, Some(1)), (503, None), (503, Some(2))]);
+    assert_eq!(ask(&mut holder), (200, None), "a slot is kept between requests");
+    assert_eq!(pushy.get(&format!("/uri-res/N2X?{}", urn_of(b"a")), "").code, 200, "a tree needs none");
+
+    holder.get("/nothing", "Connection: close\r\n");
+    holder.rest();
+    assert_eq!((pushy.get("/get/1/a", "").code, ask(&mut second)), (503, (503, Some(2))));
+    assert_eq!([&mut first, &mut second].map(ask), [(200, None), (503, Some(1))]);
+    drop(first);
+    eventually("the last one's turn", || (ask(&mut second) == (200, None)).then_some(()));
+}
+
+#[test]
+fn a_tree_is_announced_served_and_computed_again_if_lost() {
+    let file = content(700_000);
+    let (shared, state, tree) = (folder(&[("song", &file)]), folder(&[]), HashTree::of(&file));
+    let servent = sharing(&shared, 1, &["--state-dir", text(state.path())]);
+    let peer = neighbour(&servent, 1);
+    peer.send(&Message::query("song", 2));
+    let hit = peer.next(Kind::HIT);
+    let record = Hit::parse(&hit.payload).unwrap().records().next().unwrap();
+    assert_eq!(record.extensions.ggep(b"TT").unwrap().data().unwrap(), tree.root().0);
+
+    let mut http = Http::to(servent.addr);
+    let answer = http.get(&by_hash(urn_of(&file)), "Range: bytes=0-0\r\n");
+    let (path, root) = answer.headers.get("X-Thex-URI").unwrap().split_once(';').unwrap();
+    let read = |answer: Answer| HashTree::from_thex(&answer.body, 700_000, root.parse().unwrap()).ok();
+    assert_eq!(read(http.get(path, "")).as_ref(), Some(&tree));
+
+    fs::write(state.path().join("trees").join(root), "damaged").unwrap();
+    assert_eq!(http.get(path, "").code, 404);
+    assert_eq!(eventually("the tree", || read(http.get(path, ""))), tree);
+}
+
+#[test]
+fn downloaders_learn_of_each_others_sources() {
+    let shared = folder(&[("a", b"a")]);
+    let servent = sharing(&shared, 1, &[]);
+    let [mut teller, mut other, mut modern] = [(); 3].map(|()| Http::to(servent.addr));
+    let mesh = |http: &mut Http, headers: &str| {
+        let headers = http.get("/get/1/a", headers).headers;
+        ["X-Alt", "X-Falt"].map(|name| headers.get(name).unwrap_or_default().to_owned())
+    };
+    let firewalled = format!("{};127.9.0.3:3", "ab".repeat(16));
+    let told = format!("X-Alt: 127.9.0.1:1, {}, 127.9.0.2:2\r\nX-Falt: {firewalled}\r\n", servent.addr);
+    assert_eq!(mesh(&mut teller, &told), ["", ""]);
+    assert_eq!(mesh(&mut other, ""), ["127.9.0.2:2,127.9.0.1:1", ""]);
+    assert_eq!(mesh(&mut other, ""), ["", ""], "each is told once");
+    mesh(&mut teller, "X-Nalt: 127.9.0.2:2\r\n");
+    assert_eq!(mesh(&mut modern, "X-Features: fwalt/0.1\r\n"), ["127.9.0.1:1", &firewalled]);
+}
+
+struct Running {
+    bytes: Vec<u8>,
+    tree: HashTree,
+    verified: ByteRanges,
+}
+
+impl Partial for Running {
+    fn name(&self) -> &str {
+        "film"
+    }
+
+    fn tree(&self) -> &HashTree {
+        &self.tree
+    }
+
+    fn verified(&self) -> &ByteRanges {
+        &self.verified
+    }
+
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> std::io::Result<()> {
+        (&self.bytes[offset as usize..]).read_exact(buffer)
+    }
+}
+
+#[test]
+fn only_the_verified_ranges_of_a_partial_file_are_served() {
+    let bytes = content(1000);
+    let (urn, tree, verified) =
+        (urn_of(&bytes), HashTree::of(&bytes), [100..200, 500..1000].into_iter().collect());
+    let running: Arc<dyn Partial> = Arc::new(Running { bytes: bytes.clone(), tree, verified });
+    let sharer = Sharer::start(&[], None);
+    sharer.share.offer_partials(move |asked| (asked == urn).then(|| running.clone()));
+    let mut http = Http(BufReader::new(sharer.connect()));
+    for (range, code, body) in [
+        ("Range: bytes=150-600\r\nX-Alt: 127.9.0.1:1\r\n", 206, &bytes[150..200]),
+        ("Range: bytes=-10\r\n", 206, &bytes[990..]),
+        ("Range: bytes=0-150\r\n", 416, &[]),
+        ("", 416, &[]),
+    ] {
+        let answer = http.get(&by_hash(urn), range);
+        assert_eq!((answer.code, &answer.body[..]), (code, body), "{range}");
+        assert_eq!(answer.headers.get("X-Available-Ranges"), Some("bytes 100-199,500-999"));
+    }
+    let pong = sharer.share.stock().availability(urn).unwrap();
+    assert_eq!((pong.ranges.unwrap().iter().len(), pong.queue, pong.alternates.len()), (2, -7, 1));
+    assert_eq!(sharer.share.stock().availability(urn_of(b"other")), None);
 }
 
 #[test]

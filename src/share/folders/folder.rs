@@ -54,6 +54,8 @@ pub struct Contents {
     pub files: HashMap<Arc<Path>, Arc<SharedFile>>,
     pub bytes: u64,
     pub backlog: Backlog,
+    /// Files that are shared but lack a Tiger tree, largest first.
+    pub treeless: Vec<Arc<SharedFile>>,
     /// Writes that `files` may not reflect yet.
     pub writes: HashMap<PathBuf, Write>,
     /// Since the last walk began, `writes` has missed nothing.
@@ -87,6 +89,16 @@ impl Contents {
         self.files.retain(|_, file| keep(file));
         self.bytes = self.files.values().fold(0, |sum, file| sum.wrapping_add(file.stamp.size));
         self.files.len() < before
+    }
+
+    pub fn list_treeless(&mut self) {
+        self.treeless = self.files.values().filter(|file| file.tiger_root.is_none()).cloned().collect();
+        self.treeless.sort_unstable_by_key(|file| std::cmp::Reverse(file.stamp.size));
+    }
+
+    /// Whether this very record is the one in `files`.
+    pub fn lists(&self, file: &Arc<SharedFile>) -> bool {
+        self.files.get(&file.path).is_some_and(|listed| Arc::ptr_eq(listed, file))
     }
 
     pub fn state(&self) -> FolderState {

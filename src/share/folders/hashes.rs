@@ -3,7 +3,7 @@
 //! A file is known by its stamp rather than its path, so it is still known after a move or an absence.
 
 use std::borrow::Cow;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -14,6 +14,7 @@ use super::walk::Sighting;
 use crate::share::file::{SharedFile, Stamp};
 use crate::sys::state::StateDir;
 use crate::wire::Sha1Urn;
+use crate::wire::transfer::TigerHash;
 
 const NAME: &str = "hashes.json";
 const VERSION: u32 = 1;
@@ -58,9 +59,20 @@ pub struct Hashes {
 }
 
 impl Hashes {
-    pub fn add(&mut self, path: Arc<Path>, stamp: Stamp, urn: Sha1Urn) -> Arc<SharedFile> {
+    pub fn add(
+        &mut self,
+        path: Arc<Path>,
+        stamp: Stamp,
+        urn: Sha1Urn,
+        tiger_root: Option<TigerHash>,
+    ) -> Arc<SharedFile> {
         self.last_index += 1;
-        let file = Arc::new(SharedFile { index: self.last_index, urn, stamp, path });
+        self.put(SharedFile { index: self.last_index, urn, tiger_root, stamp, path })
+    }
+
+    /// Replaces what is known under the file's index.
+    pub fn put(&mut self, file: SharedFile) -> Arc<SharedFile> {
+        let file = Arc::new(file);
         self.known.insert(Key::of(&file), Known { file: file.clone(), absent_since: None });
         self.unsaved = true;
         file
@@ -68,6 +80,10 @@ impl Hashes {
 
     pub fn forget(&mut self, file: &SharedFile) {
         self.unsaved |= self.known.remove(&Key::of(file)).is_some();
+    }
+
+    pub fn tiger_roots(&self) -> HashSet<TigerHash> {
+        self.known.values().filter_map(|known| known.file.tiger_root).collect()
     }
 
     pub fn note_rename(&mut self, file: &SharedFile, at: SystemTime) {
@@ -95,8 +111,8 @@ impl Hashes {
             files.find(|old| old.stamp.changed_at() == stamp.changed_at() && *old.path == *path)
         };
         let moved = same_inode().find(|old| folder_was_moved(old) || was_only_renamed(old));
-        let urn = moved.or_else(|| if keeps_inodes { None } else { renumbered() })?.urn;
-        Some(self.add(path.into(), stamp, urn))
+        let old = moved.or_else(|| if keeps_inodes { None } else { renumbered() })?;
+        Some(self.add(path.into(), stamp, old.urn, old.tiger_root))
     }
 
     /// Starts or stops each file's time of absence, and forgets what will not be needed again.
@@ -134,11 +150,19 @@ impl Hashes {
         entries.sort_unstable_by_key(|entry| entry.index);
         entries.dedup_by_key(|entry| entry.index);
         let last_index = entries.last().map_or(0, |entry| entry.index);
-        let known = entries.into_iter().filter_map(|Entry { index, urn, stamp, path, absent_since }| {
-            let path = Path::new(&*path).into();
-            let file = Arc::new(SharedFile { index, urn: Sha1Urn::parse(urn.as_bytes())?, stamp, path });
-            Some((Key::of(&file), Known { file, absent_since }))
-        });
+        let known =
+            entries.into_iter().filter_map(|Entry { index, urn, tiger_root, stamp, path, absent_since }| {
+                let path = Path::new(&*path).into();
+                let tiger_root = tiger_root.and_then(|root| root.parse().ok());
+                let file = Arc::new(SharedFile {
+                    index,
+                    urn: Sha1Urn::parse(urn.as_bytes())?,
+                    tiger_root,
+                    stamp,
+                    path,
+                });
+                Some((Key::of(&file), Known { file, absent_since }))
+            });
         Hashes { known: known.collect(), last_index, ..Hashes::default() }
     }
 
@@ -152,6 +176,8 @@ impl Hashes {
 struct Entry<'a> {
     index: u32,
     urn: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    tiger_root: Option<String>,
     stamp: Stamp,
     path: Cow<'a, str>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -160,9 +186,9 @@ struct Entry<'a> {
 
 impl Serialize for Known {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let SharedFile { index, urn, stamp, ref path } = *self.file;
-        let absent_since = self.absent_since;
-        Entry { index, urn: urn.to_string(), stamp, path: path.to_string_lossy(), absent_since }
+        let SharedFile { index, urn, tiger_root, stamp, ref path } = *self.file;
+        let (tiger_root, absent_since) = (tiger_root.map(|root| root.to_string()), self.absent_since);
+        Entry { index, urn: urn.to_string(), tiger_root, stamp, path: path.to_string_lossy(), absent_since }
             .serialize(serializer)
     }
 }
@@ -192,7 +218,7 @@ mod tests {
 
     fn one_file() -> (Hashes, Arc<SharedFile>) {
         let mut hashes = Hashes::default();
-        let file = hashes.add(Path::new("/a/song").into(), stamp(1, 100), URN);
+        let file = hashes.add(Path::new("/a/song").into(), stamp(1, 100), URN, None);
         (hashes, file)
     }
 

@@ -1,4 +1,4 @@
-//! Hashing one file, a chunk at a time so that other chores can come between.
+//! Computing the SHA-1 and the Tiger tree of one file in one pass, a chunk at a time so that other chores can come between.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -7,6 +7,7 @@ use sha1::{Digest, Sha1};
 
 use crate::share::file::{ReadError, Stamp, Unchanged};
 use crate::wire::Sha1Urn;
+use crate::wire::transfer::{HashTree, TreeHasher};
 
 const CHUNK: u64 = 256 * 1024;
 
@@ -17,6 +18,7 @@ pub struct Job {
     pub done: u64,
     file: Option<Unchanged>,
     sha1: Sha1,
+    tree: TreeHasher,
     buffer: Vec<u8>,
 }
 
@@ -28,12 +30,13 @@ impl Job {
             done: 0,
             file: None,
             sha1: Sha1::new(),
+            tree: TreeHasher::new(stamp.size),
             buffer: vec![0; CHUNK.min(stamp.size) as usize],
         }
     }
 
     /// Hashes the next chunk, and gives the result after the last.
-    pub fn step(&mut self) -> Result<Option<Sha1Urn>, ReadError> {
+    pub fn step(&mut self) -> Result<Option<(Sha1Urn, HashTree)>, ReadError> {
         let file = match &mut self.file {
             Some(file) => file,
             unopened => unopened.insert(Unchanged::open(&self.path, self.stamp)?),
@@ -41,7 +44,13 @@ impl Job {
         let chunk = &mut self.buffer[..CHUNK.min(self.stamp.size - self.done) as usize];
         file.read_at(chunk, self.done)?;
         self.sha1.update(&chunk);
+        self.tree.update(chunk);
         self.done += chunk.len() as u64;
-        Ok((self.done == self.stamp.size).then(|| Sha1Urn(self.sha1.finalize_reset().into())))
+        if self.done < self.stamp.size {
+            return Ok(None);
+        }
+        let tree =
+            std::mem::replace(&mut self.tree, TreeHasher::new(0)).finish().expect("it has had every byte");
+        Ok(Some((Sha1Urn(self.sha1.finalize_reset().into()), tree)))
     }
 }

@@ -14,6 +14,7 @@ mod scanner;
 mod selection;
 mod shelf;
 mod survey;
+mod trees;
 mod walk;
 mod watch;
 
@@ -30,11 +31,14 @@ pub use self::folder::{FolderState, FolderStatus};
 use self::publisher::Publisher;
 pub use self::selection::Selection;
 use self::shelf::{Shelf, Totals};
+use self::trees::Trees;
 use super::error::ShareError;
+use super::file::SharedFile;
 use super::library::Library;
 use crate::catalog::Catalog;
 use crate::sys::process::spawn_background;
 use crate::sys::state::StateDir;
+use crate::wire::transfer::HashTree;
 
 pub struct Folders {
     shelf: Arc<Shelf>,
@@ -54,6 +58,7 @@ impl Folders {
             excludes: Mutex::new(selection.excludes()?),
             state_dir: state.as_ref().and_then(|state| state.path().canonicalize().ok()),
             hashes: Mutex::default(),
+            trees: Trees::new(state.as_ref().map(StateDir::path)),
             library: Mutex::default(),
             totals: Mutex::default(),
             has_changed: AtomicBool::new(false),
@@ -107,6 +112,24 @@ impl Folders {
             .iter()
             .filter(|folder| folder.lock().files.contains_key(file))
             .for_each(|folder| folder.doubt());
+    }
+
+    /// The file's Tiger tree. One that has been lost is computed again for the next who asks.
+    pub fn tree(&self, file: &SharedFile) -> Option<HashTree> {
+        let tree = self.shelf.trees.get(file.tiger_root?, file.stamp.size);
+        for folder in self.shelf.folders().iter().filter(|_| tree.is_none()) {
+            let mut contents = folder.lock();
+            if contents
+                .files
+                .get(&file.path)
+                .is_some_and(|it| it.index == file.index && it.tiger_root.is_some())
+            {
+                let treeless = self.shelf.hashes.lock().put(SharedFile { tiger_root: None, ..file.clone() });
+                contents.insert(treeless.clone());
+                contents.treeless.push(treeless);
+            }
+        }
+        tree
     }
 
     pub fn library(&self) -> Arc<Library> {

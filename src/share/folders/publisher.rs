@@ -23,6 +23,7 @@ use crate::sys::state::StateDir;
 /// While more files are on their way.
 const PUBLISH_EVERY: Duration = Duration::from_secs(1);
 const SAVE_EVERY: Duration = Duration::from_secs(10);
+const SWEEP_TREES_EVERY: Duration = Duration::from_secs(24 * 3600);
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 
 pub struct Publisher<F> {
@@ -36,6 +37,7 @@ pub struct Publisher<F> {
     /// `None` before the first time.
     saving: Option<Pace>,
     logged: Option<String>,
+    sweep_at: Instant,
 }
 
 impl<F: Fn(Arc<Catalog>)> Publisher<F> {
@@ -50,6 +52,7 @@ impl<F: Fn(Arc<Catalog>)> Publisher<F> {
             publishing,
             saving: None,
             logged: None,
+            sweep_at: Instant::now() + SAVE_EVERY,
         }
     }
 
@@ -61,7 +64,9 @@ impl<F: Fn(Arc<Catalog>)> Publisher<F> {
 
             let is_busy = |state| matches!(state, FolderState::Scanning | FolderState::Hashing);
             let is_busy = folders.iter().any(|folder| is_busy(folder.lock().state()));
-            let publish_at = self.publishing.due(if is_busy { PUBLISH_EVERY } else { Duration::ZERO });
+            let has_treeless = folders.iter().any(|folder| !folder.lock().treeless.is_empty());
+            let publish_at =
+                self.publishing.due(if is_busy || has_treeless { PUBLISH_EVERY } else { Duration::ZERO });
             let mut wake_at = now + LOOK_EVERY;
             if publish_at <= now && self.shelf.has_changed.swap(false, Ordering::AcqRel) {
                 self.publish(is_busy);
@@ -70,6 +75,11 @@ impl<F: Fn(Arc<Catalog>)> Publisher<F> {
             }
             if self.logged.is_some() && self.saving.as_ref().is_none_or(|pace| pace.due(SAVE_EVERY) <= now) {
                 self.save();
+            }
+            if self.logged.is_some() && self.sweep_at <= now {
+                let wanted = self.shelf.hashes.lock().tiger_roots();
+                self.shelf.trees.retain(&wanted);
+                self.sweep_at = now + SWEEP_TREES_EVERY;
             }
             let _ = woken.recv_deadline(wake_at);
         }

@@ -17,7 +17,7 @@ use super::walk::Root;
 use super::watch::Watch;
 use crate::base::units::Size;
 use crate::share::error::ShareError;
-use crate::share::file::{ReadError, Stamp};
+use crate::share::file::{ReadError, SharedFile, Stamp};
 use crate::sys::mounts;
 use crate::sys::process::thread_cpu_time;
 
@@ -44,6 +44,8 @@ pub struct Scanner {
     open: Option<(Identity, Survey)>,
     mounts: u64,
     job: Option<Job>,
+    /// For a file that is shared meanwhile. It waits while any new file is hashed.
+    tree_job: Option<(Arc<SharedFile>, Job)>,
     probe_at: Instant,
     report_at: Instant,
     walking: Pace,
@@ -53,7 +55,17 @@ impl Scanner {
     pub fn new(shelf: Arc<Shelf>, folder: Arc<Folder>) -> Scanner {
         let now = Instant::now();
         let walking = Pace::new();
-        Scanner { shelf, folder, open: None, mounts: 0, job: None, probe_at: now, report_at: now, walking }
+        Scanner {
+            shelf,
+            folder,
+            open: None,
+            mounts: 0,
+            job: None,
+            tree_job: None,
+            probe_at: now,
+            report_at: now,
+            walking,
+        }
     }
 
     pub fn run(mut self) {
@@ -78,7 +90,7 @@ impl Scanner {
                 survey.walk(&self.shelf, &folder);
                 self.walking = Pace::after(started);
             }
-            if !self.hash_a_chunk() {
+            if !self.hash_a_chunk() && !self.grow_a_tree() {
                 self.shelf.wake();
                 folder.rest(|contents| {
                     let wait = if contents.backlog.files() > 0 { CHECK_BACKLOG_EVERY } else { PROBE_EVERY };
@@ -156,9 +168,11 @@ impl Scanner {
     fn reset(&mut self, root: Option<Root>, problem: Option<String>) -> Option<String> {
         self.open = None;
         self.job = None;
+        self.tree_job = None;
         let mut contents = self.folder.lock();
         contents.retain(|_| false);
         contents.backlog = Backlog::default();
+        contents.treeless.clear();
         contents.writes.clear();
         contents.root = root;
         contents.has_been_walked = false;
@@ -176,13 +190,50 @@ impl Scanner {
         self.shelf.totals.lock().hashed_bytes += job.done - before;
         match result {
             Ok(None) => self.job = Some(job),
-            Ok(Some(urn)) => {
-                let file = self.shelf.hashes.lock().add(job.path, job.stamp, urn);
+            Ok(Some((urn, tree))) => {
+                self.shelf.trees.keep(&tree);
+                let file = self.shelf.hashes.lock().add(job.path, job.stamp, urn, Some(tree.root()));
                 self.folder.lock().insert(file);
                 self.shelf.totals.lock().hashed_files += 1;
                 self.shelf.note_change();
             }
             Err(error) => self.put_off(&job, error),
+        }
+        true
+    }
+
+    /// Hashes a chunk of a file that lacks only its tree. False if there is none.
+    fn grow_a_tree(&mut self) -> bool {
+        let mut contents = self.folder.lock();
+        let current = self.tree_job.take().filter(|(file, _)| contents.lists(file));
+        let Some((file, mut job)) = current.or_else(|| {
+            let file = contents.treeless.pop()?;
+            Some((file.clone(), Job::new(file.path.clone(), file.stamp)))
+        }) else {
+            return false;
+        };
+        let (is_listed, others) = (contents.lists(&file), contents.treeless.len());
+        drop(contents);
+        if !is_listed {
+            return true;
+        }
+        if self.is_report_due() {
+            log::info!("computing Tiger trees: {} to go in {}", others + 1, self.folder.path.display());
+        }
+        match job.step() {
+            Ok(None) => self.tree_job = Some((file, job)),
+            Ok(Some((urn, tree))) => {
+                self.shelf.trees.keep(&tree);
+                let file = SharedFile { urn, tiger_root: Some(tree.root()), ..SharedFile::clone(&file) };
+                let file = self.shelf.hashes.lock().put(file);
+                self.folder.lock().insert(file);
+                self.shelf.note_change();
+            }
+            Err(error) => {
+                self.folder.lock().remove(&job.path);
+                self.shelf.note_change();
+                self.put_off(&job, error);
+            }
         }
         true
     }
@@ -218,11 +269,18 @@ impl Scanner {
         self.folder.lock().backlog.remove(&job.path);
     }
 
+    fn is_report_due(&mut self) -> bool {
+        let is_due = self.report_at <= Instant::now();
+        if is_due {
+            self.report_at = Instant::now() + REPORT_EVERY;
+        }
+        is_due
+    }
+
     fn report(&mut self, job: &Job) {
-        if Instant::now() < self.report_at {
+        if !self.is_report_due() {
             return;
         }
-        self.report_at = Instant::now() + REPORT_EVERY;
         let contents = self.folder.lock();
         let (files, bytes) = (contents.backlog.files(), contents.backlog.bytes().saturating_sub(job.done));
         drop(contents);

@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use super::exclude::Excludes;
 use super::folder::Folder;
 use super::hashes::Hashes;
+use super::trees::Trees;
 use super::walk::{Root, Scope};
 use crate::share::library::Library;
 
@@ -31,6 +32,7 @@ pub struct Shelf {
     /// Without links.
     pub state_dir: Option<PathBuf>,
     pub hashes: Mutex<Hashes>,
+    pub trees: Trees,
     pub library: Mutex<Arc<Library>>,
     pub totals: Mutex<Totals>,
     /// The library is out of date.

@@ -85,6 +85,7 @@ impl Survey {
         if contents.retain(|file| was_seen(&file.path)) || is_first {
             shelf.note_change();
         }
+        contents.list_treeless();
         drop(guard);
 
         if is_first && seen.is_empty() {

@@ -99,6 +99,9 @@ pub struct HashTree {
 }
 
 impl HashTree {
+    /// The tree served for a smaller file is only its root.
+    pub const LEAST_SIZE_WITH_LEVELS: u64 = 1 << 18;
+
     /// `None` unless the tree of a file of `size` bytes has a level of this many nodes.
     pub fn new(size: u64, nodes: Vec<TigerHash>) -> Option<HashTree> {
         let height = (0..=root_height(size)).find(|&height| width(size, height) == nodes.len() as u64)?;
