@@ -1,4 +1,4 @@
-//! What sharing costs: `cargo bench --bench share`, or with `queries` after it only the first table.
+//! What sharing costs: `cargo bench --bench share`. With `queries` or `transfers` after it, only that table.
 //!
 //! Queries are timed against the catalog alone. Memory, downloads and relay latency are measured on
 //! the real binary over loopback, with its files in the temporary folder.
@@ -16,6 +16,7 @@ use std::time::{Duration, Instant};
 
 use filbert::catalog::Catalog;
 use filbert::client::{self, DownloadOptions};
+use filbert::wire::transfer::TreeHasher;
 use filbert::wire::{FileRecord, Kind, Offer, Sha1Urn, words};
 use hdrhistogram::Histogram;
 use sha1::{Digest, Sha1};
@@ -32,6 +33,22 @@ const RELAYED_QUERIES: u32 = 500;
 const RELAY_INTERVAL: Duration = Duration::from_millis(1);
 
 fn main() {
+    let only = std::env::args().find(|arg| arg == "queries" || arg == "transfers");
+    if only.as_deref() != Some("transfers") {
+        queries();
+    }
+    if only.as_deref() != Some("queries") {
+        let shared = large_file();
+        let servent = sharing(shared.path());
+        servent.wait_log("sharing 1 file");
+        transfers(&servent);
+        if only.is_none() {
+            latency(&servent, &shared);
+        }
+    }
+}
+
+fn queries() {
     let names = names(100_000);
     let idle = memory_mib(&Servent::start(&[]), "VmRSS:");
     println!(
@@ -54,15 +71,6 @@ fn main() {
     }
 
     println!("The last row has the files in folders.");
-    if std::env::args().any(|arg| arg == "queries") {
-        return;
-    }
-
-    let shared = large_file();
-    let servent = sharing(shared.path());
-    servent.wait_log("sharing 1 file");
-    transfers(&servent);
-    latency(&servent, &shared);
 }
 
 /// Names of three to eight words, whose frequencies follow Zipf's law, and an extension.
@@ -152,13 +160,19 @@ fn transfers(servent: &Servent) {
     let mut options = DownloadOptions::default();
     options.out = out.path().into();
     let hash = || _ = black_box((0..DOWNLOAD_MIB).fold(Sha1::new(), |sha1, _| sha1.chain_update(&block)));
+    let tiger = || {
+        let mut hasher = TreeHasher::new((DOWNLOAD_MIB * MIB) as u64);
+        (0..DOWNLOAD_MIB).for_each(|_| hasher.update(&block));
+        black_box(hasher.finish().unwrap());
+    };
     let save = |fill: &dyn Fn(&mut File)| {
         let mut file = File::create(out.path().join("copy")).unwrap();
         fill(&mut file);
         file.sync_all().unwrap();
     };
-    let ways: [(&str, &dyn Fn()); 5] = [
+    let ways: [(&str, &dyn Fn()); 6] = [
         ("SHA-1 alone", &hash),
+        ("Tiger tree alone", &tiger),
         ("upload alone", &|| take_upload(servent, &mut io::sink())),
         ("write and sync alone", &|| {
             save(&|file| (0..DOWNLOAD_MIB).for_each(|_| file.write_all(&block).unwrap()))

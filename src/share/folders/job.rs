@@ -1,4 +1,5 @@
-//! Computing the SHA-1 and the Tiger tree of one file in one pass, a chunk at a time so that other chores can come between.
+//! Computing the SHA-1 and the Tiger tree of one file in one pass, a chunk at a time so that other
+//! chores can come between.
 
 use std::path::Path;
 use std::sync::Arc;

@@ -5,6 +5,7 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::sync::LazyLock;
 
 use arrayvec::ArrayVec;
 use data_encoding::BASE32_NOPAD;
@@ -16,6 +17,13 @@ const LEAF_BYTES: usize = 1024;
 const LEAF: [u8; 1] = [0];
 const PARENT: [u8; 1] = [1];
 
+/// Files are hashed in runs of this length. The hash of a run of zeros is computed only once, so that
+/// the holes of a sparse file cost little.
+const RUN_BYTES: usize = RUN_LEAVES as usize * LEAF_BYTES;
+const RUN_LEAVES: u64 = 64;
+static ZEROS: [u8; RUN_BYTES] = [0; RUN_BYTES];
+static ZEROS_HASH: LazyLock<TigerHash> = LazyLock::new(|| TigerHash::of_leaves(&ZEROS));
+
 /// A node of a Tiger tree. It displays as 39 base32 characters.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct TigerHash(pub [u8; 24]);
@@ -23,6 +31,11 @@ pub struct TigerHash(pub [u8; 24]);
 impl TigerHash {
     /// The root of the tree over `bytes`.
     pub fn of(bytes: &[u8]) -> TigerHash {
+        let run = |run: &[u8]| if run == ZEROS { *ZEROS_HASH } else { TigerHash::of_leaves(run) };
+        TigerHash::over(bytes.chunks(RUN_BYTES).map(run))
+    }
+
+    fn of_leaves(bytes: &[u8]) -> TigerHash {
         TigerHash::over(bytes.chunks(LEAF_BYTES).map(TigerHash::leaf))
     }
 
@@ -174,59 +187,59 @@ fn served_depth(size: u64) -> u32 {
 pub struct TreeHasher {
     size: u64,
     hashed: u64,
-    leaves_per_node: u64,
+    runs_per_node: u64,
     nodes: Vec<TigerHash>,
-    /// The leaves of the next node.
-    leaves: Peaks,
-    /// The bytes of the next leaf.
-    block: Vec<u8>,
+    /// The runs of the next node.
+    runs: Peaks,
+    /// The bytes of the next run.
+    unhashed: Vec<u8>,
 }
 
 impl TreeHasher {
     pub fn new(size: u64) -> TreeHasher {
-        let leaves_per_node = 1 << (root_height(size) - served_depth(size));
+        let leaves_per_node: u64 = 1 << (root_height(size) - served_depth(size));
         TreeHasher {
             size,
             hashed: 0,
-            leaves_per_node,
+            runs_per_node: leaves_per_node.div_ceil(RUN_LEAVES),
             nodes: Vec::new(),
-            leaves: Peaks::default(),
-            block: Vec::new(),
+            runs: Peaks::default(),
+            unhashed: Vec::new(),
         }
     }
 
     pub fn update(&mut self, mut bytes: &[u8]) {
         self.hashed += bytes.len() as u64;
         while !bytes.is_empty() {
-            let (taken, rest) = bytes.split_at(bytes.len().min(LEAF_BYTES - self.block.len()));
+            let (taken, rest) = bytes.split_at(bytes.len().min(RUN_BYTES - self.unhashed.len()));
             bytes = rest;
-            if taken.len() == LEAF_BYTES {
-                self.add_leaf(TigerHash::leaf(taken));
+            if taken.len() == RUN_BYTES {
+                self.add_run(TigerHash::of(taken));
                 continue;
             }
-            self.block.extend_from_slice(taken);
-            if self.block.len() == LEAF_BYTES {
-                self.add_leaf(TigerHash::leaf(&self.block));
-                self.block.clear();
+            self.unhashed.extend_from_slice(taken);
+            if self.unhashed.len() == RUN_BYTES {
+                self.add_run(TigerHash::of(&self.unhashed));
+                self.unhashed.clear();
             }
         }
     }
 
     /// `None` unless it has had as many bytes as it was told of.
     pub fn finish(mut self) -> Option<HashTree> {
-        if !self.block.is_empty() || self.hashed == 0 {
-            self.add_leaf(TigerHash::leaf(&self.block));
+        if !self.unhashed.is_empty() || self.hashed == 0 {
+            self.add_run(TigerHash::of(&self.unhashed));
         }
-        if self.leaves.nodes > 0 {
-            self.nodes.push(self.leaves.root());
+        if self.runs.nodes > 0 {
+            self.nodes.push(self.runs.root());
         }
         HashTree::new(self.size, self.nodes).filter(|_| self.hashed == self.size)
     }
 
-    fn add_leaf(&mut self, leaf: TigerHash) {
-        self.leaves.push(leaf);
-        if self.leaves.nodes == self.leaves_per_node {
-            self.nodes.push(std::mem::take(&mut self.leaves).root());
+    fn add_run(&mut self, run: TigerHash) {
+        self.runs.push(run);
+        if self.runs.nodes == self.runs_per_node {
+            self.nodes.push(std::mem::take(&mut self.runs).root());
         }
     }
 }
@@ -254,12 +267,13 @@ mod tests {
     fn each_node_is_the_hash_of_its_span_however_the_bytes_come() {
         let mut rng = fastrand::Rng::with_seed(1);
         for (size, nodes) in [(262_143, 1), (262_144, 2), (300_000, 2), (524_289, 3), (1_300_000, 5)] {
-            let bytes: Vec<u8> = (0..size).map(|_| rng.u8(..)).collect();
+            let mut bytes: Vec<u8> = (0..size).map(|_| rng.u8(..)).collect();
+            bytes[RUN_BYTES - 1..3 * RUN_BYTES - 1].fill(0);
             let mut hasher = TreeHasher::new(size);
             bytes.chunks(rng.usize(500..3000)).for_each(|chunk| hasher.update(chunk));
             let tree = hasher.finish().unwrap();
             assert!(bytes.chunks(tree.span() as usize).map(TigerHash::of).eq(tree.nodes().iter().copied()));
-            assert_eq!((tree.nodes().len(), tree.root()), (nodes, TigerHash::of(&bytes)));
+            assert_eq!((tree.nodes().len(), tree.root()), (nodes, TigerHash::of_leaves(&bytes)));
         }
         assert_eq!(TreeHasher::new(1).finish(), None);
     }
