@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use filbert::wire::handshake::{Block, StartLine, block_len};
 use filbert::wire::qrp::{Progress, Receiver, WordHash};
-use filbert::wire::transfer::{HashTree, TigerHash};
+use filbert::wire::transfer::{ByteRanges, HashTree, Queued, TigerHash};
 use filbert::wire::vendor::{self, Vendor};
 use filbert::wire::{Bye, Framer, Hit, Kind, Pong, Query};
 use support::{Message, Script, Servent};
@@ -19,6 +19,12 @@ const FILES: [(&str, u64, &str); 3] = [
     ("quarterly_report-2024 (final).pdf", 70_000, "urn:sha1:UIDVOTJF3MSUROLFQKDVYDGWYJE3YEGE"),
 ];
 
+fn recording(name: &str) -> Vec<u8> {
+    let beside = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/captures");
+    let path = std::env::var_os("FILBERT_CAPTURES").map_or_else(beside, PathBuf::from).join(name);
+    std::fs::read(&path).unwrap_or_else(|error| panic!("{}: {error}", path.display()))
+}
+
 struct Capture {
     blocks: Vec<Block>,
     messages: Vec<Message>,
@@ -26,10 +32,7 @@ struct Capture {
 
 impl Capture {
     fn read(name: &str) -> Capture {
-        let beside = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/captures");
-        let path = std::env::var_os("FILBERT_CAPTURES").map_or_else(beside, PathBuf::from).join(name);
-        let bytes = std::fs::read(&path).unwrap_or_else(|error| panic!("{}: {error}", path.display()));
-
+        let bytes = recording(name);
         let (mut rest, mut blocks) = (&bytes[..], Vec::new());
         while rest.starts_with(b"GNUTELLA") {
             blocks.push(Block::parse(rest.split_off(..block_len(rest, 0).unwrap()).unwrap()));
@@ -147,10 +150,8 @@ fn queries_reach_the_recorded_leaves() {
 #[test]
 #[ignore = "needs the recorded streams"]
 fn gtk_gnutellas_trees_are_read_and_written_alike() {
-    let beside = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/captures");
-    let folder = std::env::var_os("FILBERT_CAPTURES").map_or_else(beside, PathBuf::from);
     for (size, in_all, lowest) in [(300_000, 3, 2), (20_000_000, 157, 77)] {
-        let theirs = std::fs::read(folder.join(format!("beyond-tcp/http/thex-{size}.dime"))).unwrap();
+        let theirs = recording(&format!("beyond-tcp/http/thex-{size}.dime"));
         let levels = &theirs[theirs.len() - 24 * in_all..];
         let tree = HashTree::from_thex(&theirs, size, TigerHash(*levels.first_chunk().unwrap())).unwrap();
         assert_eq!(tree.nodes().len(), lowest);
@@ -161,4 +162,20 @@ fn gtk_gnutellas_trees_are_read_and_written_alike() {
             ours.iter().zip(&theirs).all(|(a, b)| a == b || a.is_ascii_hexdigit() && b.is_ascii_hexdigit())
         );
     }
+}
+
+#[test]
+#[ignore = "needs the recorded streams"]
+fn gtk_gnutellas_queue_ranges_and_alternates_are_read() {
+    let last_answer = |name: &str| {
+        let trace = String::from_utf8(recording(&format!("beyond-tcp/http/{name}.txt"))).unwrap();
+        Block::parse(&trace.as_bytes()[trace.rfind("\nHTTP/1.1 ").unwrap() + 1..])
+    };
+    let queued = Queued::parse(&last_answer("parq-503"));
+    assert_eq!((queued.position, queued.id.as_deref()), (Some(2), Some("1d4accccd84611406f34b4d6b208ca04")));
+
+    let partial = last_answer("available-ranges");
+    let ranges: Vec<_> = ByteRanges::available(&partial).unwrap().iter().collect();
+    assert_eq!((ranges.len(), &ranges[0], &ranges[5]), (6, &(0..524_288), &(19_398_656..20_000_000)));
+    assert!(partial.endpoints("X-Alt").eq(["198.51.100.212:6346".parse().unwrap()]));
 }

@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use super::Magnet;
 use super::http::Url;
 use crate::overlay::may_dial;
+use crate::wire::transfer::Firewalled;
 use crate::wire::{Extensions, Hit, ServentId, Sha1Urn};
 
 /// As much of a folder's path as we send ourselves.
@@ -28,12 +29,16 @@ pub struct Found {
     pub needs_push: bool,
     /// The peer that we heard it from.
     pub(super) via: IpAddr,
+    /// Its push proxies, of those that we may call on that peer's word.
+    pub(super) proxies: Vec<SocketAddr>,
 }
 
 impl Found {
     /// The files in a hit's payload; none if it is malformed.
     pub(super) fn all_in(payload: &[u8], via: IpAddr) -> impl Iterator<Item = Found> {
         Hit::parse(payload).into_iter().flat_map(move |hit| {
+            let mut proxies = Firewalled::of_hit(&hit).proxies;
+            proxies.retain(|proxy| may_dial(proxy.ip(), via));
             hit.records().map(move |record| Found {
                 name: String::from_utf8_lossy(record.name).into_owned(),
                 folder: folder_in(record.extensions),
@@ -44,20 +49,32 @@ impl Found {
                 index: record.index,
                 needs_push: hit.needs_push || hit.addr.port() == 0 || !may_dial(hit.addr.ip(), via),
                 via,
+                proxies: proxies.clone(),
             })
         })
     }
 
-    /// A link to download it by. It names the source unless that needs a push.
+    /// A link to download it by. It names the source by its address, or by its push proxies if it needs
+    /// a push. Without either, the source can be found only by a search.
     pub fn magnet(&self) -> Option<Magnet> {
         let urn = self.urn?;
-        let direct = (!self.needs_push).then(|| Url::by_hash(self.source, urn).to_string());
+        let url = Url::by_hash(self.source, urn);
+        let source = if self.needs_push {
+            (!self.proxies.is_empty()).then(|| self.firewalled().url(&url.path))
+        } else {
+            Some(url.to_string())
+        };
         Some(Magnet {
             urn,
             name: Some(self.name.clone()),
             size: Some(self.size),
-            sources: direct.into_iter().collect(),
+            sources: source.into_iter().collect(),
         })
+    }
+
+    /// Whom to push, if it can't be called.
+    pub(super) fn firewalled(&self) -> Firewalled {
+        Firewalled { servent: self.servent, host: Some(self.source), proxies: self.proxies.clone() }
     }
 }
 
@@ -82,5 +99,23 @@ mod tests {
             Found::all_in(&payload, [8, 8, 8, 8].into()).next().unwrap().magnet().unwrap().sources.len()
         };
         assert_eq!(["9.9.9.9:6346", "192.168.0.1:80", "127.0.0.1:6347"].map(sources), [1, 0, 0]);
+    }
+
+    #[test]
+    fn a_firewalled_source_is_named_by_its_public_proxies() {
+        let (servent, urn) = (ServentId([1; 16]), Sha1Urn([3; 20]));
+        let responder =
+            Responder { addr: ([10, 0, 0, 2], 1).into(), servent, speed_kbps: 0, needs_push: true };
+        let proxies = ["9.9.9.9:1", "10.0.0.1:80", "9.9.9.8:2"].map(|proxy| proxy.parse().unwrap());
+        let mut payload = Vec::new();
+        responder.write_offers(
+            &mut payload,
+            &[FileRecord { index: 1, size: 2, name: "a", urn }.into()],
+            &proxies,
+        );
+        let printed =
+            Found::all_in(&payload, [8, 8, 8, 8].into()).next().unwrap().magnet().unwrap().to_string();
+        let sources = printed.parse::<Magnet>().unwrap().sources;
+        assert_eq!(sources, [format!("push://{servent}:9.9.9.9:1:9.9.9.8:2/uri-res/N2R?{urn}")]);
     }
 }

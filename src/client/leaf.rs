@@ -7,7 +7,6 @@ use std::time::{Duration, Instant};
 
 use super::http::servent_host;
 use super::uplink::Uplink;
-pub use super::uplink::Uplink as Pusher;
 use crate::net::{Handoff, Relay, RelayConfig};
 use crate::node::{Config, Mode};
 use crate::overlay::Outcome;

@@ -17,6 +17,8 @@ mod tally;
 mod uplink;
 
 pub use browse::{BrowseError, browse};
+#[doc(hidden)]
+pub use download::offers::{Offered, Offers};
 pub use download::{DownloadError, DownloadOptions, Downloaded, Progress, download};
 pub use found::Found;
 pub use leaf::JoinError;

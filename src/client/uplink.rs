@@ -13,8 +13,9 @@ use parking_lot::Mutex;
 use super::Found;
 use super::question::Question;
 use crate::net::{Relay, from_this_machine};
-use crate::overlay::is_host;
+use crate::overlay::{Access, is_host};
 use crate::wire::handshake::block_len;
+use crate::wire::transfer::Firewalled;
 use crate::wire::{Responder, ServentId};
 
 const GIV_TIMEOUT: Duration = Duration::from_secs(2);
@@ -29,6 +30,14 @@ const MAX_UNREAD_GIVS: usize = 16;
 pub struct Uplink {
     relay: Relay,
     calls: Arc<Calls>,
+}
+
+/// Our own servent, as the mesh names it.
+pub struct Us {
+    pub servent: ServentId,
+    pub addr: SocketAddr,
+    /// How to push us, unless we can be called.
+    pub firewalled: Option<Firewalled>,
 }
 
 /// The calls that pushes have asked for.
@@ -53,9 +62,15 @@ impl Uplink {
         &self.calls
     }
 
+    /// How a host that we reach from `local_ip` can fetch from us.
+    pub(super) fn as_source(&self, local_ip: IpAddr) -> Option<Us> {
+        let addr = self.address_at(local_ip)?;
+        Some(Us { servent: self.relay.servent_id(), addr, firewalled: self.relay.as_firewalled() })
+    }
+
     /// Whether we know that others can't call the relay.
     pub fn is_firewalled(&self) -> bool {
-        self.relay.config().firewalled
+        self.relay.reachable().tcp == Access::Firewalled
     }
 
     /// Where to call the relay, for a host that we reach from `local_ip`.

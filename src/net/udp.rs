@@ -19,6 +19,7 @@ use crate::base::bucket::{Allowance, Bucket};
 use crate::base::tick::Tick;
 use crate::node::{Holdings, Reachable};
 use crate::wire::Push;
+use crate::wire::transfer::Firewalled;
 
 pub(super) const DATAGRAMS: Token = Token(usize::MAX - 1);
 /// LimeWire reads no more either. A longer datagram is cut, and then fails its length test.
@@ -169,6 +170,14 @@ impl Relay {
     /// Whether our hits ask for a push, as they do until an outside call has come.
     pub fn needs_push(&self) -> bool {
         self.hub().shared.reachability.needs_push()
+    }
+
+    /// How others can push us, while our hits ask for that.
+    pub fn as_firewalled(&self) -> Option<Firewalled> {
+        self.needs_push().then(|| {
+            let proxies = self.hub().shared.push_proxies().into_iter().map(SocketAddr::V4).collect();
+            Firewalled { servent: self.servent_id(), host: None, proxies }
+        })
     }
 
     /// A router now forwards this address to us.

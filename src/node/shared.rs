@@ -212,7 +212,7 @@ impl Shared {
     }
 
     /// The ultrapeers that take requests for pushes to us.
-    pub(super) fn push_proxies(&self) -> ArrayVec<SocketAddrV4, MAX_PROXIES> {
+    pub fn push_proxies(&self) -> ArrayVec<SocketAddrV4, MAX_PROXIES> {
         self.overlay.lock().roster.peers().filter_map(|peer| peer.our_proxy).take(MAX_PROXIES).collect()
     }
 

@@ -1,14 +1,18 @@
-//! Joins `share` and `net`, neither of which knows the other.
+//! Joins `share` to `net` and to the downloads, none of which knows it.
 
+use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use super::Error;
 use crate::catalog::Catalog;
+use crate::client::Offered;
 use crate::net::{Handoff, Relay};
-use crate::node::SPEED_KBPS;
-use crate::share::{Network, Share, ShareError};
-use crate::wire::{Push, Responder};
+use crate::node::{Holdings, SPEED_KBPS};
+use crate::share::{Network, Partial, Share, ShareError, Stock};
+use crate::wire::datagram::Holding;
+use crate::wire::transfer::{ByteRanges, Firewalled, HashTree};
+use crate::wire::{Push, Responder, Sha1Urn};
 
 pub fn take(share: &Share, handoff: Handoff) {
     match handoff {
@@ -29,6 +33,10 @@ impl Network for Relay {
         Responder { addr, servent: self.servent_id(), speed_kbps: SPEED_KBPS, needs_push }
     }
 
+    fn as_firewalled(&self) -> Option<Firewalled> {
+        Relay::as_firewalled(self)
+    }
+
     fn throttle(&self, bytes: usize) {
         Relay::throttle(self).take_for_transfer(bytes);
     }
@@ -39,6 +47,30 @@ impl Network for Relay {
 
     fn may_call(&self, addr: SocketAddr, from: IpAddr) -> bool {
         Relay::may_call(self, addr, from)
+    }
+}
+
+impl Holdings for Stock {
+    fn holding(&self, urn: Sha1Urn) -> Option<Holding> {
+        Stock::holding(self, urn)
+    }
+}
+
+impl Partial for Offered {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn tree(&self) -> &HashTree {
+        Offered::tree(self)
+    }
+
+    fn verified(&self) -> &ByteRanges {
+        &self.ranges
+    }
+
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        Offered::read_at(self, buffer, offset)
     }
 }
 

@@ -12,7 +12,7 @@ pub trait Partial: Send + Sync {
     fn name(&self) -> &str;
     /// The tree that its pieces have been checked against.
     fn tree(&self) -> &HashTree;
-    /// The bytes that match the tree.
+    /// The bytes that match the tree, of which there are some.
     fn verified(&self) -> &ByteRanges;
     /// Fails unless those bytes are still verified.
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;

@@ -10,7 +10,7 @@ mod file;
 mod folders;
 mod gate;
 mod library;
-mod mesh;
+pub mod mesh;
 mod range;
 mod request;
 mod response;
@@ -39,7 +39,8 @@ use self::slots::Slots;
 use crate::catalog::Catalog;
 use crate::sys::process::spawn_background;
 use crate::sys::state::StateDir;
-use crate::wire::transfer::ByteRanges;
+use crate::wire::datagram::Holding;
+use crate::wire::transfer::Firewalled;
 use crate::wire::{Push, Responder, Sha1Urn};
 
 /// Connections beyond the upload slots and the queue: idle ones, and those being told to come back later.
@@ -55,6 +56,8 @@ pub trait Network: Send + Sync + 'static {
     fn publish(&self, catalog: Arc<Catalog>);
     /// How we describe ourselves to a peer whose connection has `local` as our end.
     fn responder(&self, local: SocketAddr) -> Responder;
+    /// How others can push us, unless they can call us.
+    fn as_firewalled(&self) -> Option<Firewalled>;
     /// Blocks until `bytes` more may be sent.
     fn throttle(&self, bytes: usize);
     /// Passes a push from `from` on to one of our leaves. False if it was not sent.
@@ -114,7 +117,7 @@ impl Context {
     }
 
     fn partial(&self, urn: Sha1Urn) -> Option<Arc<dyn Partial>> {
-        self.partials.get()?(urn).filter(|partial| partial.verified().iter().len() > 0)
+        self.partials.get()?(urn)
     }
 
     fn is_stopped(&self) -> bool {
@@ -122,28 +125,18 @@ impl Context {
     }
 }
 
-/// What we have of a file and how soon we could serve it, as a HEAD pong tells.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Availability {
-    /// `None` if we have all of it.
-    pub ranges: Option<ByteRanges>,
-    /// Below 0, the free slots. Otherwise the length of the queue, or 127 if that is full.
-    pub queue: i8,
-    /// Other sources, of which the asker must be told only those that it may call.
-    pub alternates: Vec<SocketAddr>,
-}
-
 /// Answers for a [`Share`] without keeping it alive or touching the disk, so a worker may hold one.
 #[derive(Clone, Debug)]
 pub struct Stock(Weak<Context>);
 
 impl Stock {
-    pub fn availability(&self, urn: Sha1Urn) -> Option<Availability> {
+    /// What a HEAD pong tells of a file. The asker must be told only the alternates that it may call.
+    pub fn holding(&self, urn: Sha1Urn) -> Option<Holding> {
         let (context, now) = (self.0.upgrade()?, Instant::now());
         let is_whole = context.library().with_urn(urn).next().is_some();
-        let ranges = if is_whole { None } else { Some(context.partial(urn)?.verified().clone()) };
+        let ranges = if is_whole { None } else { Some(context.partial(urn)?.verified().iter().collect()) };
         let alternates = context.mesh.lock().callable(urn, now);
-        Some(Availability { ranges, queue: context.slots.load(now), alternates })
+        Some(Holding { ranges, queue: context.slots.load(now), alternates })
     }
 }
 

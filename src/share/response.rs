@@ -7,7 +7,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, utf8_percent_e
 use super::content::Content;
 use crate::wire::USER_AGENT;
 use crate::wire::handshake::BlockWriter;
-use crate::wire::transfer::ByteRanges;
+use crate::wire::transfer::{ByteRanges, Firewalled};
 
 /// A peer in the queue must ask again within this time.
 pub const POLL_MAX: Duration = Duration::from_secs(120);
@@ -47,6 +47,13 @@ pub fn queued(position: usize, length: usize, slots: usize) -> BlockWriter {
         format_args!("position={position},length={length},limit={slots},pollMin={min},pollMax={max}"),
     );
     head
+}
+
+/// Tells a downloader how to push us once this connection has ended.
+pub fn name_proxies(head: &mut BlockWriter, us: &Firewalled) {
+    if !us.proxies.is_empty() {
+        head.header("X-FW-Node-Info", us);
+    }
 }
 
 /// Adds what every answer about a file says of it.

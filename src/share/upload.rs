@@ -195,6 +195,10 @@ impl Exchange<'_, '_> {
         let (network, peer) = (&self.context.network, self.peer.ip());
         let us = network.responder(self.connection.local_addr()?).addr;
         let is_fit = |addr| addr != us && network.may_call(addr, peer);
+        if let Some(mut us) = network.as_firewalled() {
+            us.retain(is_fit);
+            response::name_proxies(&mut head, &us);
+        }
         let gossip = &mut self.standing.gossip;
         let mut visit = Visit { urn: content.urn(), peer, now: Instant::now(), gossip, is_fit };
         let mut mesh = self.context.mesh.lock();

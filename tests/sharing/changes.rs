@@ -11,6 +11,7 @@ use std::time::Duration;
 use filbert::catalog::Catalog;
 use filbert::share::{FolderState, Network, Selection, Share, ShareConfig};
 use filbert::sys::state::StateDir;
+use filbert::wire::transfer::Firewalled;
 use filbert::wire::transfer::TigerHash;
 use filbert::wire::{Offer, Push, Responder, ServentId, Sha1Urn};
 use parking_lot::Mutex;
@@ -34,6 +35,10 @@ impl Network for Audience {
 
     fn may_call(&self, _: SocketAddr, _: IpAddr) -> bool {
         true
+    }
+
+    fn as_firewalled(&self) -> Option<Firewalled> {
+        None
     }
 
     fn throttle(&self, _: usize) {}

@@ -8,6 +8,7 @@ use std::process::{Child, Command, Stdio};
 use std::sync::Mutex;
 use std::thread;
 
+use filbert::wire::transfer::Firewalled;
 use filbert::wire::{FileRecord, Hit, Kind, Push, Query, Responder, ServentId};
 use serde_json::Value;
 
@@ -176,15 +177,25 @@ fn a_firewalled_leaf_calls_back_and_uploads() {
     // Only a push can reach it at the address that it gives.
     let closed = format!("{}:1", crate::support::fresh_ip());
     let peer = ultrapeer.addr.to_string();
-    let _owner = sharing(
+    let owner = sharing(
         &shared,
         1,
         &["--mode", "leaf", "--peer", &peer, "--firewalled", "on", "--advertise", &closed],
     );
-    let found = first_result(ultrapeer.addr, &["wall"]);
+    let found = eventually("a hit with its proxy", || {
+        Some(first_result(ultrapeer.addr, &["wall"]))
+            .filter(|found| found["magnet"].to_string().contains("xs=push"))
+    });
     assert_eq!((&found["push"], &found["source"]), (&true.into(), &closed.into()));
-    succeed(get(found["magnet"].as_str().unwrap(), &out, &peer));
+    succeed(get(&format!("magnet:?xt={}", urn_of(&file)), &out, &peer));
     assert_holds(&out, "behind the wall.bin", &file);
+
+    // The link that is printed leads to it without a search, by its proxy.
+    let out = folder(&[]);
+    succeed(get(found["magnet"].as_str().unwrap(), &out, NO_PEER));
+    assert_holds(&out, "behind the wall.bin", &file);
+    let answer = Http::to(owner.addr).get(&by_hash(urn_of(&file)), "");
+    assert_eq!(Firewalled::of_sender(&answer.headers, None).unwrap().proxies, [ultrapeer.addr]);
 }
 
 #[test]

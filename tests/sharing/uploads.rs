@@ -272,9 +272,9 @@ fn only_the_verified_ranges_of_a_partial_file_are_served() {
         assert_eq!((answer.code, &answer.body[..]), (code, body), "{range}");
         assert_eq!(answer.headers.get("X-Available-Ranges"), Some("bytes 100-199,500-999"));
     }
-    let pong = sharer.share.stock().availability(urn).unwrap();
-    assert_eq!((pong.ranges.unwrap().iter().len(), pong.queue, pong.alternates.len()), (2, -7, 1));
-    assert_eq!(sharer.share.stock().availability(urn_of(b"other")), None);
+    let pong = sharer.share.stock().holding(urn).unwrap();
+    assert_eq!((pong.ranges.unwrap().len(), pong.queue, pong.alternates.len()), (2, -7, 1));
+    assert_eq!(sharer.share.stock().holding(urn_of(b"other")), None);
 }
 
 #[test]

@@ -1,8 +1,8 @@
 //! The caller's thread in a download: it starts sources, hashes what they bring, and judges them.
 //!
-//! One SHA-1 can't say which piece is wrong. So after a mismatch that no tree explains, one source is put on trial: it
-//! sends every piece that came from others. If the hash is then right, those whom it contradicted
-//! have lied. If not, it has, and the rest start again without it.
+//! One SHA-1 can't say which piece is wrong. So after a mismatch that no tree explains, one source is
+//! put on trial: it sends every piece that came from others. If the hash is then right, those whom it
+//! contradicted have lied. If not, it has, and the rest start again without it.
 
 use std::cmp::Reverse;
 use std::sync::Arc;

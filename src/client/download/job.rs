@@ -2,8 +2,11 @@
 
 use std::io::ErrorKind;
 use std::path::Path;
+use std::sync::Arc;
 
+pub use super::member::Turn;
 use super::member::{Fault, Member, Status};
+use super::offers::Offers;
 use super::partial::Partial;
 use super::plan::{MAX_SIZE, Plan};
 use super::source::Source;
@@ -18,6 +21,8 @@ pub struct Job<'a> {
     pub options: &'a DownloadOptions,
     /// The servent that runs it, if one does. Pushes go through it, and its blocklist holds.
     pub uplink: Option<&'a Uplink>,
+    /// Where it lists its verified spans for that servent's uploads.
+    pub offers: Arc<Offers>,
     /// Sources that the servent's searches have found.
     pub hits: &'a [Found],
     /// The hosts that sent wrong bytes in earlier runs, and are not asked again.
@@ -51,13 +56,6 @@ pub enum Activity {
     Lied,
     /// With the reason.
     Failed(String),
-}
-
-/// Our wait for one of a source's upload slots.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Turn {
-    /// Our place in its queue, from 1, if it keeps one.
-    pub position: Option<u32>,
 }
 
 impl Job<'_> {

@@ -3,10 +3,9 @@
 use std::io;
 use std::net::{Shutdown, TcpStream};
 
-use super::checks::TreeOffer;
-use super::job::Turn;
 use super::plan::SourceId;
 use super::source::Source;
+use super::tree::TreeOffer;
 use crate::wire::transfer::ByteRanges;
 
 /// Why a source is no longer used.
@@ -29,6 +28,13 @@ pub enum Status {
     /// Its bytes don't match the Tiger tree, which may be the tree's fault.
     Suspected,
     Failed(Fault),
+}
+
+/// Our wait for one of a source's upload slots.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Turn {
+    /// Our place in its queue, from 1, if it keeps one.
+    pub position: Option<u32>,
 }
 
 pub struct Member {

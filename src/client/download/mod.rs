@@ -6,12 +6,15 @@ mod fetch;
 pub(super) mod job;
 mod member;
 mod name;
+pub(super) mod offers;
 mod partial;
 mod plan;
 mod push;
 mod scraps;
 mod source;
 mod swarm;
+mod tree;
+mod votes;
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Read};
@@ -129,7 +132,7 @@ pub fn download(
     options: &DownloadOptions,
     mut progress: impl FnMut(&Progress),
 ) -> Result<Downloaded, DownloadError> {
-    let job = Job { magnet, options, uplink: None, hits: &[], liars: &[] };
+    let job = Job { magnet, options, uplink: None, offers: Arc::default(), hits: &[], liars: &[] };
     let downloaded = job.run(|report| {
         progress(&report.progress);
         Order::GoOn { hits: Vec::new() }
@@ -170,7 +173,7 @@ fn attempt(
     }
     crate::sys::files::create_folder(out, 0o777)?;
     let (partial, earlier) = Partial::open(out, urn)?;
-    let swarm = Arc::new(Swarm::new(urn, partial, earlier, job.liars.to_vec()));
+    let swarm = Arc::new(Swarm::new(urn, partial, earlier, job.liars.to_vec(), job.offers.clone()));
     let mut session = Session { swarm, finished: false };
     let swarm = &session.swarm;
 
@@ -219,7 +222,7 @@ fn attempt(
 }
 
 fn give_name(swarm: &Swarm, state: &State, out: &Path) -> io::Result<Downloaded> {
-    let name = state.name.clone().unwrap_or_else(|| swarm.urn.to_string().replace("urn:sha1:", ""));
+    let name = swarm.name(state);
     let size = state.plan.as_ref().map(|plan| plan.size);
     let liars =
         state.members.iter().filter(|member| matches!(member.status, Status::Failed(Fault::WrongBytes)));

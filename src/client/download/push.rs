@@ -9,7 +9,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::client::http::Url;
-use crate::client::leaf::Pusher;
 use crate::client::uplink::{Awaited, Calls, Uplink};
 use crate::overlay::may_dial;
 use crate::wire::transfer::Firewalled;
@@ -25,7 +24,7 @@ const DATAGRAM_TTL: u8 = 2;
 /// The way that a hit came.
 #[derive(Clone)]
 pub struct Route {
-    pub uplink: Pusher,
+    pub uplink: Uplink,
     pub index: u32,
 }
 
@@ -36,43 +35,32 @@ pub fn push(source: &Firewalled, route: Option<&Route>, servent: Option<&Uplink>
     }
     let started = Instant::now();
     let uplink = servent.or(route.map(|route| &route.uplink));
+    let targets: Vec<_> = source.proxies.iter().copied().chain(source.host).collect();
     let mut door = Door::new(uplink.map_or_else(Arc::default, |uplink| uplink.calls().clone()), source);
-    let push_to = |addr| Push { servent: source.servent, index: route.map_or(0, |route| route.index), addr };
-
-    let by_route =
-        route.and_then(|route| Some((route, route.uplink.relay().snapshot().links().next()?.advertised)));
-    let direct =
-        source.proxies.iter().chain(&source.host).find_map(|&target| door.open_to(target, servent).ok());
+    let by_route = route.and_then(|route| Some(route.uplink.relay().snapshot().links().next()?.advertised));
+    let direct = targets.iter().find_map(|&target| door.open_to(target, uplink).ok());
     if by_route.is_none() && direct.is_none() {
         return Err(io::Error::other(
             "it is firewalled, and we know no push proxy or ultrapeer that leads to it",
         ));
     }
-    let by_route = by_route.filter(|&(_, ours)| could_call(source, ours));
-    let direct = direct.filter(|&ours| could_call(source, ours)).map(push_to);
-    if by_route.is_none() && direct.is_none() {
-        return Err(both_firewalled());
+    let addr = by_route.into_iter().chain(direct).find(|&ours| could_call(source, ours));
+    let index = route.map_or(0, |route| route.index);
+    let push = Push { servent: source.servent, index, addr: addr.ok_or_else(both_firewalled)? };
+    match uplink {
+        Some(uplink) => uplink.relay().push_through(push, &targets),
+        None => send_datagrams(push, &targets),
     }
 
-    if let Some((route, ours)) = by_route {
-        route.uplink.relay().push(push_to(ours));
-    }
     let mut refusals = Vec::new();
-    if let Some(push) = direct {
-        for &target in source.proxies.iter().chain(&source.host) {
-            if let Err(error) = send_datagram(push, target) {
-                log::debug!("cannot send a push to {target}: {error}");
-            }
+    let mut is_sent = true;
+    for &proxy in &source.proxies {
+        if let Some(stream) = door.wait(if is_sent { STEP } else { Duration::ZERO }) {
+            return Ok(stream);
         }
-        let mut is_sent = true;
-        for &proxy in &source.proxies {
-            if let Some(stream) = door.wait(if is_sent { STEP } else { Duration::ZERO }) {
-                return Ok(stream);
-            }
-            let asked = ask_proxy(push, proxy);
-            is_sent = asked.is_ok();
-            refusals.extend(asked.err().map(|error| format!("; proxy {proxy}: {error}")));
-        }
+        let asked = ask_proxy(push, proxy);
+        is_sent = asked.is_ok();
+        refusals.extend(asked.err().map(|error| format!("; proxy {proxy}: {error}")));
     }
     let is_hopeless = by_route.is_none() && source.host.is_none() && refusals.len() == source.proxies.len();
     let last_wait =
@@ -94,13 +82,18 @@ fn could_call(source: &Firewalled, ours: SocketAddr) -> bool {
     known.is_empty() || known.iter().any(|theirs| may_dial(ours.ip(), theirs.ip()))
 }
 
-fn send_datagram(push: Push, target: SocketAddr) -> io::Result<()> {
+/// All have one GUID, so that the source calls once however many reach it.
+fn send_datagrams(push: Push, targets: &[SocketAddr]) {
     let mut bits = [0; 16];
     getrandom::fill(&mut bits).expect("the system has randomness");
     let header = Header::new(Guid::from_random(u128::from_ne_bytes(bits)), Kind::PUSH, DATAGRAM_TTL);
     let mut datagram = Vec::new();
     header.write_with(&mut datagram, |payload| push.write(payload));
-    socket_to(target)?.send(&datagram).map(drop)
+    for &target in targets {
+        if let Err(error) = socket_to(target).and_then(|socket| socket.send(&datagram)) {
+            log::debug!("cannot send a push to {target}: {error}");
+        }
+    }
 }
 
 fn ask_proxy(push: Push, proxy: SocketAddr) -> io::Result<()> {
@@ -126,7 +119,7 @@ fn socket_to(target: SocketAddr) -> io::Result<UdpSocket> {
 struct Door {
     calls: Arc<Calls>,
     awaited: Awaited,
-    /// A port for this one push, when no servent of ours has one.
+    /// A port for this one push, when we are not on the network.
     listener: Option<TcpListener>,
 }
 
@@ -136,10 +129,10 @@ impl Door {
     }
 
     /// The address at which `target`, and so the source behind it, should call.
-    fn open_to(&mut self, target: SocketAddr, servent: Option<&Uplink>) -> io::Result<SocketAddr> {
+    fn open_to(&mut self, target: SocketAddr, uplink: Option<&Uplink>) -> io::Result<SocketAddr> {
         let local_ip = socket_to(target)?.local_addr()?.ip();
-        if let Some(servent) = servent {
-            return servent.address_at(local_ip).ok_or(ErrorKind::AddrNotAvailable.into());
+        if let Some(uplink) = uplink {
+            return uplink.address_at(local_ip).ok_or(ErrorKind::AddrNotAvailable.into());
         }
         let listener = self.listener.insert(TcpListener::bind((local_ip, 0))?);
         listener.set_nonblocking(true)?;

@@ -70,11 +70,7 @@ impl Source {
             url: Url::by_hash(found.source, urn),
             learnt_from: Some(found.via),
             call: if found.needs_push { Call::AfterPush } else { Call::First },
-            firewalled: Some(Firewalled {
-                servent: found.servent,
-                host: Some(found.source),
-                proxies: Vec::new(),
-            }),
+            firewalled: Some(found.firewalled()),
             route: Some(Route { uplink, index: found.index }),
         }
     }

@@ -2,18 +2,20 @@
 
 use std::io;
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::checks::{Rejected, Spans, TreeOffer, Votes};
-use super::job::Turn;
-use super::member::{Fault, Member, Status};
+use super::member::{Fault, Member, Status, Turn};
 use super::name;
+use super::offers::Offers;
 use super::partial::Partial;
 use super::plan::{PIECE, Plan, SourceId};
 use super::scraps::Scraps;
 use super::source::Source;
+use super::tree::{Rejected, Spans, TreeOffer};
+use super::votes::Votes;
 use crate::client::JoinError;
 use crate::wire::Sha1Urn;
 
@@ -133,7 +135,8 @@ impl State {
 
 pub struct Swarm {
     pub urn: Sha1Urn,
-    pub partial: Partial,
+    pub partial: Arc<Partial>,
+    pub offers: Arc<Offers>,
     /// The hosts that sent wrong bytes in earlier runs.
     liars: Vec<String>,
     pub state: Mutex<State>,
@@ -141,7 +144,13 @@ pub struct Swarm {
 }
 
 impl Swarm {
-    pub fn new(urn: Sha1Urn, partial: Partial, plan: Option<Plan>, liars: Vec<String>) -> Swarm {
+    pub fn new(
+        urn: Sha1Urn,
+        partial: Partial,
+        plan: Option<Plan>,
+        liars: Vec<String>,
+        offers: Arc<Offers>,
+    ) -> Swarm {
         let state = State {
             plan,
             scraps: Scraps::default(),
@@ -156,7 +165,14 @@ impl Swarm {
             received: 0,
             closed: false,
         };
-        Swarm { urn, partial, liars, state: Mutex::new(state), changed: Condvar::new() }
+        Swarm {
+            urn,
+            partial: Arc::new(partial),
+            offers,
+            liars,
+            state: Mutex::new(state),
+            changed: Condvar::new(),
+        }
     }
 
     pub fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
@@ -192,6 +208,11 @@ impl Swarm {
     pub fn suggest_name(&self, suggestion: &str) {
         let mut state = self.state.lock();
         state.name = state.name.take().or_else(|| name::safe(suggestion));
+    }
+
+    /// The file's name, for which its hash stands in until one has been suggested.
+    pub fn name(&self, state: &State) -> String {
+        state.name.clone().unwrap_or_else(|| self.urn.to_string().replace("urn:sha1:", ""))
     }
 
     /// Waits until there is work for `id`. `None` once it is no longer needed.
@@ -238,8 +259,8 @@ impl Swarm {
     pub fn store(&self, id: SourceId, offset: u64, bytes: &[u8]) -> Result<bool, Fault> {
         let mut state = self.state.lock();
         let stored = self.try_store(&mut state, id, offset, bytes);
-        // Before the source sends more, so that a liar costs one span.
-        let checked = stored.and_then(|next_is_wanted| self.check_next(&mut state).map(|()| next_is_wanted));
+        let checked =
+            stored.and_then(|next_is_wanted| self.check_after(id, &mut state).map(|()| next_is_wanted));
         Ok(checked.map_err(|error| self.abort(&mut state, error))? && state.is_running(id))
     }
 
@@ -317,6 +338,7 @@ impl Swarm {
     pub fn close(&self) {
         self.update(|state| {
             state.closed = true;
+            state.spans = None;
             state.members.iter_mut().for_each(Member::hang_up);
         });
     }

@@ -21,6 +21,7 @@ use self::list::List;
 use self::store::{Record, Stored};
 pub use self::view::{Download, DownloadId, Reason, ReasonCode, Source, SourceState, State};
 use super::download::job::{Job, Order, Report};
+use super::download::offers::Offers;
 use super::uplink::Uplink;
 use super::{DownloadError, DownloadOptions, Found, Magnet};
 use crate::sys::files;
@@ -67,6 +68,7 @@ struct Shared {
     /// Held from reading the list until it is written, so that an older one never replaces a newer.
     state_dir: Mutex<Option<StateDir>>,
     uplink: Uplink,
+    offers: Arc<Offers>,
     stopping: AtomicBool,
 }
 
@@ -78,11 +80,17 @@ impl Queue {
             changed: Condvar::new(),
             state_dir: Mutex::new(state_dir),
             uplink,
+            offers: Arc::default(),
             stopping: AtomicBool::new(false),
         }));
         let scheduler = queue.clone();
         thread::Builder::new().name("queue".into()).spawn(move || scheduler.schedule())?;
         Ok(queue)
+    }
+
+    /// What the running downloads have for others.
+    pub fn offers(&self) -> &Arc<Offers> {
+        &self.0.offers
     }
 
     /// Oldest first.
@@ -238,8 +246,14 @@ impl Queue {
     fn run(&self, record: Record, hits: &[Found]) {
         let Record { id, magnet, folder, liars, .. } = record;
         let options = DownloadOptions { out: folder, ..DownloadOptions::default() };
-        let job =
-            Job { magnet: &magnet, options: &options, uplink: Some(&self.0.uplink), hits, liars: &liars };
+        let job = Job {
+            magnet: &magnet,
+            options: &options,
+            uplink: Some(&self.0.uplink),
+            offers: self.0.offers.clone(),
+            hits,
+            liars: &liars,
+        };
         let mut name_is_saved = false;
         let ending = job.run(|report| {
             let order = self.on_report(id, report);

@@ -9,7 +9,7 @@ use crate::support::{Listener, eventually};
 use crate::{NO_PEER, assert_holds, content, entries, fail, folder, get, succeed};
 
 /// Has only `held`, and answers as gtk-gnutella does. With `after`, it waits until that source has been asked.
-fn partial(file: &[u8], held: Range<usize>, refusal: &'static str, after: Option<Arc<Source>>) -> Source {
+pub fn partial(file: &[u8], held: Range<usize>, refusal: &'static str, after: Option<Arc<Source>>) -> Source {
     let file = file.to_vec();
     Source::new(move |asked| {
         eventually("the other's turn", || {

@@ -14,12 +14,25 @@ const TREE_PATH: &str = "/uri-res/N2X?tree";
 
 /// A file's tree, as a servent announces and serves it.
 #[derive(Clone)]
-struct Offer {
+pub struct Offer {
     header: String,
     message: Vec<u8>,
 }
 
-fn tree_of(file: &[u8]) -> Offer {
+impl Offer {
+    /// Sends the tree, or a range of `file` with the tree's announcement.
+    pub fn answer(&self, asked: &mut Asked<'_>, file: &[u8]) {
+        if asked.path == TREE_PATH {
+            let head = format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n", self.message.len());
+            asked.send([head.as_bytes(), &self.message].concat());
+        } else {
+            let body = asked.begin(file, &self.header);
+            asked.send(body);
+        }
+    }
+}
+
+pub fn tree_of(file: &[u8]) -> Offer {
     let tree = HashTree::of(file);
     Offer { header: format!("X-Thex-URI: {TREE_PATH};{}\r\n", tree.root()), message: tree.to_thex() }
 }
@@ -29,13 +42,7 @@ fn source(file: &[u8], tree: &Offer, before: impl Fn(&Asked<'_>) + Send + Sync +
     let (file, tree) = (file.to_vec(), tree.clone());
     Source::new(move |asked| {
         before(asked);
-        if asked.path == TREE_PATH {
-            let head = format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n", tree.message.len());
-            asked.send([head.as_bytes(), &tree.message].concat());
-        } else {
-            let body = asked.begin(&file, &tree.header);
-            asked.send(body);
-        }
+        tree.answer(asked, &file);
     })
 }
 

@@ -8,6 +8,7 @@ use super::super::plan::SourceId;
 use super::super::source::Source;
 use super::super::swarm::{State, Swarm};
 use crate::client::http::Url;
+use crate::client::uplink::Us;
 use crate::overlay::may_dial;
 use crate::wire::handshake::{Block, BlockWriter};
 use crate::wire::transfer::Firewalled;
@@ -27,16 +28,36 @@ enum Verdict {
 #[derive(Debug, Default)]
 pub struct Mesh {
     told: Vec<(SourceId, Verdict)>,
+    knows_us: bool,
     takes_firewalled: bool,
     learnt: usize,
 }
 
 impl Mesh {
-    /// Adds to a request for source `to`, which is at `peer`, what it has not yet been told.
-    pub fn tell(&mut self, state: &State, to: SourceId, peer: IpAddr, request: &mut BlockWriter) {
+    /// Adds to a request for source `to`, which is at `peer`, what it has not yet been told. That
+    /// includes `us`, if we offer a part of the file.
+    pub fn tell(
+        &mut self,
+        state: &State,
+        to: SourceId,
+        peer: IpAddr,
+        us: Option<&Us>,
+        request: &mut BlockWriter,
+    ) {
         // Our private network is none of a stranger's business.
         let may_know = |addr: SocketAddr| may_dial(addr.ip(), peer);
         let (mut good, mut bad, mut firewalled) = (Vec::new(), Vec::new(), Vec::new());
+        let as_item = |mut source: Firewalled| {
+            source.retain(may_know);
+            (self.takes_firewalled && !source.proxies.is_empty()).then(|| source.to_string())
+        };
+        if let Some(us) = us.filter(|_| !self.knows_us) {
+            match &us.firewalled {
+                Some(source) => firewalled.extend(as_item(source.clone())),
+                None => good.extend(may_know(us.addr).then(|| us.addr.to_string())),
+            }
+            self.knows_us = good.len() + firewalled.len() > 0;
+        }
         for (id, member) in state.ids().filter(|&(id, _)| id != to) {
             let Some(verdict) = verdict(member, state).filter(|&verdict| !self.told.contains(&(id, verdict)))
             else {
@@ -45,15 +66,13 @@ impl Mesh {
             let (list, item) = match (verdict, member.source.mesh_address().filter(|&addr| may_know(addr))) {
                 (Verdict::Good, Some(addr)) => (&mut good, addr.to_string()),
                 (Verdict::Bad, Some(addr)) => (&mut bad, addr.to_string()),
-                (Verdict::Good, None) if self.takes_firewalled => {
-                    let Some(mut source) = member.source.mesh_proxies().cloned() else { continue };
-                    source.retain(may_know);
-                    if source.proxies.is_empty() {
+                (Verdict::Good, None) => {
+                    let Some(item) = member.source.mesh_proxies().cloned().and_then(as_item) else {
                         continue;
-                    }
-                    (&mut firewalled, source.to_string())
+                    };
+                    (&mut firewalled, item)
                 }
-                _ => continue,
+                (Verdict::Bad, None) => continue,
             };
             if list.len() < PER_HEADER {
                 list.push(item);
@@ -68,14 +87,18 @@ impl Mesh {
         }
     }
 
-    /// Takes the sources in an answer from `peer`.
-    pub fn learn(&mut self, swarm: &Swarm, headers: &Block, peer: IpAddr) {
+    /// Takes the sources in an answer from `peer`, other than `us`.
+    pub fn learn(&mut self, swarm: &Swarm, headers: &Block, peer: IpAddr, us: Option<&Us>) {
         self.takes_firewalled |= headers.items("X-Features").any(|feature| feature.starts_with("fwalt/"));
         let may_call = |addr: SocketAddr| addr.port() != 0 && may_dial(addr.ip(), peer);
-        let callable = headers.endpoints("X-Alt").take(PER_HEADER).filter(|&addr| may_call(addr));
+        let callable = headers
+            .endpoints("X-Alt")
+            .take(PER_HEADER)
+            .filter(|&addr| may_call(addr) && us.is_none_or(|us| us.addr != addr));
         let callable = callable.map(|addr| Source::new(Url::by_hash(addr, swarm.urn), Some(peer)));
         let firewalled = headers.items("X-Falt").take(PER_HEADER).filter_map(|item| {
-            let mut source = Firewalled::parse(item)?;
+            let mut source =
+                Firewalled::parse(item).filter(|it| us.is_none_or(|us| us.servent != it.servent))?;
             source.retain(may_call);
             (!source.proxies.is_empty()).then(|| Source::behind_firewall(source, swarm.urn, Some(peer)))
         });

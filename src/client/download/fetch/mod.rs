@@ -8,6 +8,7 @@ mod redirects;
 mod wait;
 
 use std::io::{self, Read};
+use std::net::IpAddr;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
@@ -15,15 +16,14 @@ use self::body::{Assembly, Content, wrong_range};
 use self::line::Line;
 use self::mesh::Mesh;
 use self::wait::{USUAL_PAUSE, Wait};
-use super::checks::{Tree, TreeOffer};
-use super::job::Turn;
-use super::member::Fault;
+use super::member::{Fault, Turn};
 use super::name;
 use super::plan::{MAX_SIZE, SourceId};
 use super::source::Source;
 use super::swarm::{Swarm, Work};
+use super::tree::{Tree, TreeOffer};
 use crate::client::http::{Connection, Response};
-use crate::client::uplink::Uplink;
+use crate::client::uplink::{Uplink, Us};
 use crate::wire::handshake::BlockWriter;
 use crate::wire::transfer::{ByteRanges, HashTree};
 
@@ -44,12 +44,12 @@ const TREE_TIMEOUT: Duration = Duration::from_secs(60);
 pub struct Fetcher<'a> {
     swarm: &'a Swarm,
     id: SourceId,
+    /// The servent that runs the download, if one does.
+    servent: Option<&'a Uplink>,
     line: Line<'a>,
     assembly: Assembly,
     wait: Wait,
     mesh: Mesh,
-    /// How a wait is logged: a command shows only warnings, and a servent has its list of downloads.
-    wait_level: log::Level,
     request_pieces: usize,
     misses: u32,
 }
@@ -59,11 +59,11 @@ impl<'a> Fetcher<'a> {
         Fetcher {
             swarm,
             id,
+            servent,
             line: Line::new(swarm, id, source, servent),
             assembly: Assembly::new(),
             wait: Wait::default(),
             mesh: Mesh::default(),
-            wait_level: if servent.is_some() { log::Level::Debug } else { log::Level::Warn },
             request_pieces: FIRST_PIECES,
             misses: 0,
         }
@@ -112,9 +112,11 @@ impl<'a> Fetcher<'a> {
         let range = self.assembly.rest_of(claim);
         let mut connection = self.line.take()?;
         let started = Instant::now();
-        let response = connection.ask(self.request(&range, &connection))?;
+        let local_ip = connection.socket().local_addr()?.ip();
+        let us = self.servent.and_then(|servent| servent.as_source(local_ip));
+        let response = connection.ask(self.request(&range, connection.peer.ip(), us.as_ref()))?;
         self.line.note(&response, &connection);
-        self.mesh.learn(self.swarm, &response.headers, connection.peer.ip());
+        self.mesh.learn(self.swarm, &response.headers, connection.peer.ip(), us.as_ref());
         if let Some(location) = response.location() {
             return Ok(self.line.follow(location, &response, connection)?);
         }
@@ -178,7 +180,13 @@ impl<'a> Fetcher<'a> {
         if tree.is_none() {
             log::debug!("{} did not send the tree that it announced", offer.url.host);
         }
-        self.swarm.update(|state| state.receive_tree(self.id, tree));
+        self.swarm.update(|state| {
+            state.receive_tree(self.id, tree);
+            if let Some(spans) = &state.spans {
+                let Swarm { urn, partial, offers, .. } = self.swarm;
+                offers.list(*urn, self.swarm.name(state), partial, spans.verified());
+            }
+        });
         // The file is still worth asking for, whatever became of the tree.
         self.line.prove();
         Ok(message.map(drop)?)
@@ -203,7 +211,7 @@ impl<'a> Fetcher<'a> {
         Ok(message)
     }
 
-    fn request(&mut self, range: &Range<u64>, connection: &Connection) -> BlockWriter {
+    fn request(&mut self, range: &Range<u64>, peer: IpAddr, us: Option<&Us>) -> BlockWriter {
         let mut request = self.line.url().get();
         request
             .header("Range", format_args!("bytes={}-{}", range.start, range.end - 1))
@@ -211,7 +219,8 @@ impl<'a> Fetcher<'a> {
             .header("X-Gnutella-Content-URN", self.swarm.urn);
         self.wait.announce(&mut request);
         if self.line.leads_to_servent() {
-            self.mesh.tell(&self.swarm.state.lock(), self.id, connection.peer.ip(), &mut request);
+            let is_offered = self.swarm.offers.find(self.swarm.urn).is_some();
+            self.mesh.tell(&self.swarm.state.lock(), self.id, peer, us.filter(|_| is_offered), &mut request);
         }
         request
     }
@@ -281,7 +290,9 @@ impl<'a> Fetcher<'a> {
     fn await_turn(&self, pause: Duration, news: &str) {
         let turn = Turn { position: self.wait.position() };
         if self.swarm.await_turn(self.id, turn) {
-            log::log!(self.wait_level, "{} {news}", self.line.source().url.host);
+            // A command shows only warnings, and a servent has its list of downloads.
+            let level = if self.servent.is_some() { log::Level::Debug } else { log::Level::Warn };
+            log::log!(level, "{} {news}", self.line.source().url.host);
         }
         self.swarm.pause(self.id, pause);
     }

@@ -3,29 +3,12 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use super::super::member::{Fault, Member, Status};
-use crate::client::http::{Response, Url};
+use super::member::{Fault, Member, Status};
+use super::tree::TreeOffer;
 use crate::wire::transfer::TigerHash;
 
 /// How long sources hold back for a tree that is on its way, so that a liar can't send much unchecked.
 const AWAIT_TREE: Duration = Duration::from_secs(2);
-
-/// A tree that a source says it has.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct TreeOffer {
-    pub root: TigerHash,
-    pub url: Url,
-    pub has_failed: bool,
-}
-
-impl TreeOffer {
-    /// Reads `X-Thex-URI: PATH;ROOT` in the answer to a request for `asked`.
-    pub fn parse(response: &Response, asked: &Url) -> Option<TreeOffer> {
-        let (path, root) = response.headers.get("X-Thex-URI")?.rsplit_once(';')?;
-        let url = asked.join(path.trim()).filter(|url| url.has_origin_of(asked))?;
-        Some(TreeOffer { root: root.trim().parse().ok()?, url, has_failed: false })
-    }
-}
 
 #[derive(Debug, Default)]
 pub struct Votes {

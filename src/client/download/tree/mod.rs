@@ -1,8 +1,15 @@
 //! A Tiger tree in terms of a download's pieces, each of which is itself a node of the tree.
 
+mod offer;
+mod spans;
+mod verified;
+
 use std::ops::Range;
 
-use super::super::plan::PIECE;
+pub use self::offer::TreeOffer;
+pub use self::spans::{Check, Mismatch, Rejected, Spans};
+pub use self::verified::Verified;
+use super::plan::PIECE;
 use crate::wire::transfer::{HashTree, TigerHash};
 
 /// A tree whose lowest nodes each cover one or more whole pieces: a span.

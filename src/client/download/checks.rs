@@ -5,32 +5,16 @@
 //! sent other bytes than the file has is a liar. If the SHA-1 is wrong although all matches the tree,
 //! or the suspects are all that is left, the tree is given up and the suspects come back.
 
-mod spans;
-mod tree;
-mod votes;
-
 use std::io;
 use std::ops::Range;
-use std::sync::Arc;
 
 use parking_lot::MutexGuard;
 
-pub use self::spans::Spans;
-use self::spans::{Check, Mismatch};
-pub use self::tree::Tree;
-pub use self::votes::{TreeOffer, Votes};
 use super::member::{Fault, Status};
 use super::plan::{PIECE, Plan, SourceId};
 use super::swarm::{State, Swarm};
+use super::tree::{Check, Mismatch, Rejected, Spans, Tree, TreeOffer};
 use crate::wire::transfer::TigerHash;
-
-/// A piece that was thrown away, and may yet prove who was right.
-#[derive(Debug)]
-pub struct Rejected {
-    piece: usize,
-    sender: SourceId,
-    hash: TigerHash,
-}
 
 impl State {
     /// Counts the roots again. A tree that has been outvoted is dropped.
@@ -55,13 +39,14 @@ impl State {
         match (tree, &mut self.plan) {
             (Some(tree), Some(plan))
                 if self.spans.is_none()
+                    && !self.closed
                     && self.votes.leader() == Some(tree.root())
                     && tree.size() == plan.size =>
             {
                 // The tree finds wrong bytes at less cost than a trial.
                 plan.put_on_trial(None);
                 plan.align_claims(tree.span_pieces());
-                self.spans = Some(Spans::new(Arc::new(tree), plan));
+                self.spans = Some(Spans::new(tree, plan));
             }
             (Some(_), _) => {}
             (None, _) => self.member(id).tree.iter_mut().for_each(|offer| offer.has_failed = true),
@@ -142,12 +127,25 @@ impl State {
 }
 
 impl Swarm {
+    /// Sees to the check of the span that `id` may just have completed.
+    ///
+    /// Its own thread does that before it takes more bytes, so that a liar costs one span. Only a source
+    /// that has been right before may leave it to an idle checker, since hashing is slower than receiving.
+    pub fn check_after(&self, id: SourceId, state: &mut MutexGuard<'_, State>) -> io::Result<()> {
+        let Some(spans) = state.spans.as_ref().filter(|spans| spans.has_ready()) else { return Ok(()) };
+        if spans.unchecked() == 1 && state.member(id).matches_tree {
+            self.changed.notify_all();
+            return Ok(());
+        }
+        self.check_next(state)
+    }
+
     /// Checks the span that was completed last, if any waits. The lock is let go while it hashes.
-    pub fn check_next(&self, state: &mut MutexGuard<'_, State>) -> io::Result<()> {
+    fn check_next(&self, state: &mut MutexGuard<'_, State>) -> io::Result<()> {
         let Some(check) = state.spans.as_mut().and_then(Spans::start_check) else { return Ok(()) };
         let (hashes, is_match) = MutexGuard::unlocked(state, || {
-            let hashes = self.hash_pieces(check.pieces.clone(), check.tree.size())?;
-            let is_match = check.tree.matches(check.span, &hashes);
+            let hashes = self.hash_pieces(check.pieces.clone(), check.tree().size())?;
+            let is_match = check.tree().matches(check.span, &hashes);
             io::Result::Ok((hashes, is_match))
         })?;
         if state.closed || !state.spans.as_mut().is_some_and(|spans| spans.end_check(&check, is_match)) {
@@ -166,7 +164,7 @@ impl Swarm {
         Ok(())
     }
 
-    /// Checks what no source has just brought: the pieces that were there before the tree.
+    /// Checks the spans that sources leave to it, and those that were there before the tree.
     pub fn keep_checking(&self) {
         let mut state = self.state.lock();
         while !state.closed {
