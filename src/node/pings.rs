@@ -74,8 +74,11 @@ impl Pings {
             return Err(DropReason::Duplicate);
         }
         let (role, ping) = (link.role, shared.config.trimmed(header)?);
-        let announcement = UdpPong::new(own, shared.serves_guess());
-        links.send_reply(from, LinkId::LOCAL, answer, |out| announcement.write(out));
+        // Others would pass our address on, and dial it in vain.
+        if !shared.reachability.verdicts().is_out_of_reach() {
+            let announcement = UdpPong::new(own, shared.serves_guess());
+            links.send_reply(from, LinkId::LOCAL, answer, |out| announcement.write(out));
+        }
         // gtk-gnutella says Bye to a leaf that sends a pong of another host.
         if !shared.config.is_ultrapeer() {
             return Ok(());

@@ -15,6 +15,9 @@ const WAIT: Duration = Duration::from_secs(30);
 /// How long a proof stands before it is tested again, and how long a failure does.
 const PROOF_LASTS: Duration = Duration::from_secs(600);
 const FAILURE_LASTS: Duration = Duration::from_secs(180);
+/// gtk-gnutella ignores the request if it has pinged that address in the last minute, so a failure
+/// is soon checked once.
+const FIRST_FAILURE_LASTS: Duration = Duration::from_secs(65);
 
 /// Whether what others send unasked gets through to us.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,6 +80,8 @@ pub struct Evidence {
     test: Option<Test>,
     /// When the last test that failed began.
     failed: Option<Tick>,
+    /// The test before it had failed too.
+    failed_again: bool,
     /// Something has changed since the last test began.
     outdated: bool,
 }
@@ -120,6 +125,7 @@ impl Evidence {
             && !test.asked.is_empty()
             && self.last_proof(audience) < Some(test.started)
         {
+            self.failed_again = self.access(audience) == Access::Firewalled;
             self.failed = Some(test.started);
         }
     }
@@ -135,7 +141,8 @@ impl Evidence {
             None => {
                 let stands_until = match self.access(audience) {
                     Access::Open => proof.map(|at| at + PROOF_LASTS),
-                    _ => self.failed.map(|at| at + FAILURE_LASTS),
+                    _ if self.failed_again => self.failed.map(|at| at + FAILURE_LASTS),
+                    _ => self.failed.map(|at| at + FIRST_FAILURE_LASTS),
                 };
                 self.outdated || stands_until.is_none_or(|until| now >= until)
             }
@@ -188,12 +195,14 @@ mod tests {
             evidence.end_test_if_due(at(now), Realm::INTERNET);
             assert_eq!(evidence.access(Realm::INTERNET), expected);
         }
-        assert_eq!([779, 780].map(|now| enlisted(&mut evidence, at(now))), [0, WITNESSES]);
-        evidence.on_proof(at(781), PUBLIC.parse().unwrap());
-        evidence.end_test_if_due(at(810), Realm::INTERNET);
+        assert_eq!([664, 665].map(|now| enlisted(&mut evidence, at(now))), [0, WITNESSES]);
+        evidence.end_test_if_due(at(695), Realm::INTERNET);
+        assert_eq!([844, 845].map(|now| enlisted(&mut evidence, at(now))), [0, WITNESSES]);
+        evidence.on_proof(at(846), PUBLIC.parse().unwrap());
+        evidence.end_test_if_due(at(875), Realm::INTERNET);
         assert_eq!(evidence.access(Realm::INTERNET), Access::Open);
 
         evidence.doubt();
-        assert_eq!(enlisted(&mut evidence, at(811)), WITNESSES);
+        assert_eq!(enlisted(&mut evidence, at(876)), WITNESSES);
     }
 }

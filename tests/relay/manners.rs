@@ -228,7 +228,7 @@ fn only_ggep_may_follow_the_fields_of_a_relayed_ping_pong_or_push() {
 
 #[test]
 fn nobody_takes_over_the_pushes_of_a_leaf_that_we_proxy() {
-    let mut us = VirtualNode::new(Config { degree: 0, detect_firewall: false, ..Config::default() }, 0);
+    let mut us = node(Mode::Ultrapeer);
     let [leaf, rival] = [(); 2].map(|()| us.call(&Script::leaf()));
     let [thief, downloader] = [(); 2].map(|()| us.call(&Script::ultrapeer()));
     let (servent, query) = (ServentId([9; 16]), Message::query("harbour", 3));

@@ -29,8 +29,9 @@ pub struct VirtualNode {
 }
 
 impl VirtualNode {
-    /// A node that listens on all addresses, and has this many `--peer`s.
+    /// A node that listens on all addresses, counts as open, and has this many `--peer`s.
     pub fn new(config: Config, peers: usize) -> VirtualNode {
+        let config = Config { detect_firewall: false, ..config };
         let listening = vec![addr("0.0.0.0:6346")];
         let setup = Setup { workers: 1, listening, peers, servent_id: ServentId([1; 16]), seed: [1, 2] };
         let node = Node::new(Shared::new(config, setup), 0);

@@ -3,7 +3,7 @@
 use filbert::base::link_id::LinkId;
 use filbert::node::Config;
 use filbert::overlay::Access;
-use filbert::wire::datagram::UdpVendor;
+use filbert::wire::datagram::{UdpVendor, serves_guess};
 use filbert::wire::vendor::Vendor;
 use filbert::wire::{Guid, Hit, Kind, transfer};
 
@@ -64,7 +64,7 @@ fn a_port_that_closes_or_opens_is_noticed() {
     assert_eq!(rig.shared().reachability.return_address(), None);
     assert!(rig.take(peer, Kind::VENDOR).iter().any(|it| it.as_vendor() == Some(Vendor::ProxyRequest)));
 
-    rig.pass(seconds(150));
+    rig.pass(seconds(30));
     let guid = rig.asked_for_ping(peer).expect("another test");
     rig.datagram(addr(PEER), &Message::ping(1).with_guid(guid));
     assert_eq!(verdicts(&rig), (Access::Firewalled, Access::Open));
@@ -106,6 +106,28 @@ fn a_forwarded_port_spares_pushes_only_once_its_outside_address_is_known() {
         rig.shared().on_port_mapped(outside.parse().unwrap());
         rig.pass(seconds(1));
         assert_eq!(rig.shared().reachability.needs_push(), needs_push);
+    }
+}
+
+#[test]
+fn we_announce_ourselves_only_as_what_we_can_be() {
+    let own_pongs = |rig: &mut Rig, peer, ttl| {
+        rig.send(peer, &Message::ping(ttl));
+        Vec::from_iter(rig.take(peer, Kind::PONG).iter().map(|pong| serves_guess(&pong.payload)))
+    };
+    let (mut rig, peer) = dialling(Config::default());
+    assert_eq!(own_pongs(&mut rig, peer, 3), [false]);
+    rig.pass(seconds(31));
+    assert!(own_pongs(&mut rig, peer, 3).is_empty());
+    assert_eq!(own_pongs(&mut rig, peer, 1).len(), 1, "it still shows that the link is alive");
+    let (mut rig, peer) = Rig::open();
+    assert_eq!(own_pongs(&mut rig, peer, 3), [true]);
+
+    for (flags, version) in
+        [(&[][..], Some("0.2")), (&["--udp", "off"], None), (&["--firewalled", "on"], None)]
+    {
+        let servent = Servent::start(flags);
+        assert_eq!(Script::ultrapeer().call(servent.addr).handshake.get("X-Guess"), version);
     }
 }
 

@@ -35,6 +35,13 @@ pub struct Reachable {
     pub lacks_address: bool,
 }
 
+impl Reachable {
+    /// Whether a call to the address that we give is known to fail.
+    pub fn is_out_of_reach(self) -> bool {
+        self.tcp == Access::Firewalled || self.lacks_address
+    }
+}
+
 #[derive(Debug)]
 struct State {
     /// The most important realm among our neighbours: the one that should be able to reach us.
@@ -59,7 +66,7 @@ pub struct Reachability {
     has_udp: bool,
     /// The overlay is never locked while this is.
     state: Mutex<State>,
-    /// Copies of the verdicts, so that answering a query or a ping takes no lock.
+    /// Copies of the verdicts, so that answering a query takes no lock.
     needs_push: AtomicBool,
     udp_open: AtomicBool,
     /// An endpoint's [`LinkId`], or that of [`LinkId::LOCAL`] for none.
