@@ -24,8 +24,8 @@ use argh::FromArgs;
 use serde::Serialize;
 
 use crate::args::Args;
-use crate::relay::Bench;
-use crate::runs::{chart, compare, search, standard, trials};
+use crate::relay::{Bench, Subject};
+use crate::runs::{chart, compare, ring, search, standard, trials};
 
 type Result<T, E = Box<dyn std::error::Error>> = std::result::Result<T, E>;
 
@@ -65,7 +65,10 @@ fn run() -> Result<bool> {
 fn load(args: &Args) -> Result<bool> {
     let subjects = args.subjects()?;
     let (bench, subject) = (&Bench::new(args)?, &subjects[0]);
-    if !args.scenario.is_empty() {
+    if args.scenario == [ring::NAME] && *subject == Subject::Filbert {
+        let ring = ring::run(bench, args.seed)?;
+        report(args, &ring, ring.passed)
+    } else if !args.scenario.is_empty() {
         let trials = trials::run(args, bench, subject)?;
         report(args, &trials, trials.passed)
     } else if args.compare {

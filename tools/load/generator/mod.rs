@@ -1,6 +1,6 @@
 //! Runs a plan against a relay: opens the links, sends the load, and waits for stragglers.
 
-mod dial;
+pub mod dial;
 mod driver;
 mod line;
 mod link;

@@ -12,6 +12,12 @@ pub struct Reading {
     pub packets: u64,
 }
 
+impl Reading {
+    pub fn on_the_wire(self) -> u64 {
+        self.payload_bytes + PACKET_OVERHEAD * self.packets
+    }
+}
+
 /// How much the links that were read both times have received in between.
 pub fn growth(before: &[Option<Reading>], after: &[Option<Reading>]) -> Option<Reading> {
     let mut total = None;

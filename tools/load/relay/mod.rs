@@ -4,6 +4,7 @@ mod blind;
 mod floor;
 mod greeter;
 pub mod meter;
+pub mod own;
 pub mod process;
 
 use std::io::{self, BufRead, BufReader, Write};
@@ -11,12 +12,10 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
-use filbert::flow::WindowMode;
-use filbert::net::{self, RelayConfig};
-use filbert::node::Config;
 use serde::{Deserialize, Serialize};
 
 use self::floor::Routes;
+use self::own::Intake;
 use self::process::Process;
 use crate::Result;
 use crate::args::{Args, Load};
@@ -44,6 +43,21 @@ pub struct Relay {
     children: Vec<Child>,
 }
 
+impl Relay {
+    /// Only a Filbert of our own answers.
+    pub fn intake(&mut self) -> Result<Intake> {
+        self.children[0].stdin.as_mut().expect("its input is piped").write_all(b"\n")?;
+        Ok(serde_json::from_str(&read_line(&mut self.children[0])?)?)
+    }
+}
+
+/// A child prints one line at a time, so a buffer that is dropped loses nothing.
+fn read_line(child: &mut Child) -> io::Result<String> {
+    let mut line = String::new();
+    BufReader::new(child.stdout.as_mut().expect("its output is piped")).read_line(&mut line)?;
+    Ok(line)
+}
+
 impl Drop for Relay {
     fn drop(&mut self) {
         for child in &mut self.children {
@@ -64,6 +78,14 @@ enum Job {
     Spin,
 }
 
+/// What a run may set on a Filbert of our own.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Settings {
+    pub window: Option<usize>,
+    pub peers: Vec<SocketAddr>,
+    pub without_bonchi: bool,
+}
+
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct Orders {
     job: Job,
@@ -71,8 +93,7 @@ struct Orders {
     cores: Vec<usize>,
     links: usize,
     batch_delay: Duration,
-    window: Option<usize>,
-    peer: Option<SocketAddr>,
+    settings: Settings,
 }
 
 impl Orders {
@@ -115,14 +136,7 @@ impl Bench {
         })
     }
 
-    /// A relay for `plan`. `window` and `peer` are settings for a Filbert of our own.
-    pub fn start(
-        &self,
-        subject: &Subject,
-        plan: &Plan,
-        window: Option<usize>,
-        peer: Option<SocketAddr>,
-    ) -> Result<Relay> {
+    pub fn start(&self, subject: &Subject, plan: &Plan, settings: Settings) -> Result<Relay> {
         let (links, limit) = (plan.link_count(), self.file_limit);
         if links as u64 + 64 > limit {
             return Err(format!("{links} links need more than {limit} open files; raise `ulimit -Hn`").into());
@@ -137,15 +151,14 @@ impl Bench {
             Subject::Blind => (Job::Blind, "blind"),
             _ => (Job::Filbert, "filbert"),
         };
-        let orders = Orders { job, links, window, peer, ..self.orders.clone() };
+        let orders = Orders { job, links, settings, ..self.orders.clone() };
         let mut child = orders.spawn()?;
         if let Some(deck) = deck {
             let routes = serde_json::to_string(&Routes::new(deck, plan.salt))? + "\n";
             child.stdin.as_mut().expect("its input is piped").write_all(routes.as_bytes())?;
         }
-        let mut line = String::new();
-        BufReader::new(child.stdout.take().expect("its output is piped")).read_line(&mut line)?;
-        let addr = line.trim().parse().map_err(|_| format!("the {name} relay did not start"))?;
+        let addr = read_line(&mut child)?.trim().parse();
+        let addr = addr.map_err(|_| format!("the {name} relay did not start"))?;
         let mut relay =
             Relay { name: name.to_owned(), addr, process: Some(Process(child.id())), children: vec![child] };
         if self.half_core {
@@ -160,46 +173,31 @@ impl Bench {
 pub fn serve(orders: &str) -> Result<()> {
     let orders: Orders = serde_json::from_str(orders)?;
     process::pin(&orders.cores)?;
-    let mut routes = String::new();
-    if orders.job == Job::Floor {
-        io::stdin().read_line(&mut routes)?;
-    }
-    std::thread::spawn(|| std::process::exit(io::copy(&mut io::stdin(), &mut io::sink()).map_or(2, |_| 0)));
     let loopback = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
-    if orders.job == Job::Spin {
-        loop {
-            std::hint::black_box(());
-        }
-    } else if orders.job == Job::Blind {
+    let listen = || -> io::Result<TcpListener> {
+        end_with_input();
         let listener = TcpListener::bind(loopback)?;
         println!("{}", listener.local_addr()?);
-        return Ok(blind::serve(listener)?);
-    } else if orders.job == Job::Floor {
-        let (listener, routes) = (TcpListener::bind(loopback)?, serde_json::from_str(&routes)?);
-        println!("{}", listener.local_addr()?);
-        return Ok(floor::serve(listener, routes, orders.batch_delay)?);
-    }
-
-    env_logger::init();
-    // A link that churns calls again before the relay has seen it go.
-    let (defaults, slots) = (Config::default(), 2 * orders.links);
-    let node = Config {
-        degree: 0,
-        batch_delay: orders.batch_delay,
-        max_peers: defaults.max_peers.max(slots),
-        max_leaves: defaults.max_leaves.max(slots),
-        window: orders.window.map_or(WindowMode::Auto, WindowMode::Fixed),
-        ..defaults
+        Ok(listener)
     };
-    let relay = net::Relay::start(RelayConfig {
-        node,
-        listen: vec![loopback],
-        workers: orders.workers,
-        peers: orders.peer.iter().map(SocketAddr::to_string).collect(),
-        ..RelayConfig::default()
-    })?;
-    println!("{}", relay.local_addrs()[0]);
-    loop {
-        std::thread::park();
+    match orders.job {
+        Job::Filbert => own::serve(&orders, loopback),
+        Job::Blind => Ok(blind::serve(listen()?)?),
+        Job::Floor => {
+            let mut routes = String::new();
+            io::stdin().read_line(&mut routes)?;
+            let routes = serde_json::from_str(&routes)?;
+            Ok(floor::serve(listen()?, routes, orders.batch_delay)?)
+        }
+        Job::Spin => {
+            end_with_input();
+            loop {
+                std::hint::black_box(());
+            }
+        }
     }
+}
+
+fn end_with_input() {
+    std::thread::spawn(|| std::process::exit(io::copy(&mut io::stdin(), &mut io::sink()).map_or(2, |_| 0)));
 }

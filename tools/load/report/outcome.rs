@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::class::ClassTotals;
 use super::condition::Condition;
 use crate::check::Sent;
-use crate::relay::meter::{PACKET_OVERHEAD, Reading};
+use crate::relay::meter::Reading;
 use crate::relay::process::Process;
 use crate::traffic::plan::Plan;
 
@@ -243,7 +243,7 @@ impl WireCost {
         let pings = outcome.classes.iter().filter(|class| stable(class.name)).map(|class| class.pings).sum();
         let each = |total: u64| total as f64 / deliveries as f64;
         (deliveries > 0).then(|| WireCost {
-            bytes: each(traffic.payload_bytes + PACKET_OVERHEAD * traffic.packets),
+            bytes: each(traffic.on_the_wire()),
             packets: each(traffic.packets),
             pings: each(pings),
         })

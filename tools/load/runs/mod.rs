@@ -2,6 +2,7 @@
 
 pub mod chart;
 pub mod compare;
+pub mod ring;
 mod scenarios;
 pub mod search;
 pub mod standard;

@@ -7,7 +7,7 @@ use indicatif::HumanBytes;
 use crate::Result;
 use crate::args::{Args, Load};
 use crate::generator;
-use crate::relay::{Bench, Subject};
+use crate::relay::{Bench, Settings, Subject};
 use crate::report::condition::Condition;
 use crate::report::outcome::{Outcome, Sample};
 use crate::traffic::field::{self, Field};
@@ -29,7 +29,7 @@ pub fn run(args: &Args, bench: &Bench, subject: &Subject, rate: f64) -> Result<O
         Load::Field => plan_field(&mut plan, args, rate),
     }
     plan.batch_delay = args.allowed_wait(subject);
-    let mut outcome = generator::run(&plan, &[bench.start(subject, &plan, None, None)?])?;
+    let mut outcome = generator::run(&plan, &[bench.start(subject, &plan, Settings::default())?])?;
     let least = if args.soak { 1.0 } else { LOSSLESS };
     let mut conditions = vec![Condition::share("the queries arrive", least, outcome.delivered_share)];
     if *subject != Subject::Blind {

@@ -4,11 +4,12 @@ use std::fmt::{self, Display, Formatter};
 
 use serde::Serialize;
 
+use super::ring;
 use super::scenarios::{self, Scenario};
 use crate::Result;
 use crate::args::Args;
 use crate::generator;
-use crate::relay::{Bench, Subject};
+use crate::relay::{Bench, Settings, Subject};
 use crate::report::condition::Condition;
 use crate::report::outcome::Outcome;
 use crate::traffic::plan::Plan;
@@ -28,11 +29,10 @@ pub struct Trial {
 }
 
 pub fn list() -> String {
-    let line = |scenario: &Scenario| {
-        let seconds = outline(scenario).duration().as_secs();
-        format!("{:<15} {seconds:>3} s  {}\n", scenario.name, scenario.about)
-    };
-    scenarios::all().map(line).collect()
+    let line = |name: &str, seconds: u64, about: &str| format!("{name:<15} {seconds:>3} s  {about}\n");
+    let planned =
+        |scenario: &Scenario| line(scenario.name, outline(scenario).duration().as_secs(), scenario.about);
+    scenarios::all().map(planned).chain([line(ring::NAME, ring::SECONDS, ring::ABOUT)]).collect()
 }
 
 pub fn run(args: &Args, bench: &Bench, subject: &Subject) -> Result<Trials> {
@@ -45,9 +45,10 @@ pub fn run(args: &Args, bench: &Bench, subject: &Subject) -> Result<Trials> {
             class.habits.compress = args.compress;
             class.habits.stores = class.habits.leaf;
         }
-        let mut relays = vec![bench.start(subject, &plan, scenario.window, None)?];
+        let settings = Settings { window: scenario.window, ..Settings::default() };
+        let mut relays = vec![bench.start(subject, &plan, settings.clone())?];
         if needs_two_relays(&plan) {
-            relays.push(bench.start(subject, &plan, scenario.window, Some(relays[0].addr))?);
+            relays.push(bench.start(subject, &plan, Settings { peers: vec![relays[0].addr], ..settings })?);
         }
         let mut outcome = generator::run(&plan, &relays)?;
         let mut conditions = (scenario.conditions)(&outcome);
@@ -72,9 +73,16 @@ fn choose(names: &[String], subject: &Subject) -> Result<Vec<&'static Scenario>>
             None if name == "all" => {
                 chosen.extend(scenarios::all().filter(|scenario| ours || scenario.window.is_none()))
             }
+            None if name == ring::NAME => {
+                return Err(format!("the scenario {name} runs by itself, on relays of our own").into());
+            }
             None => {
                 let known = scenarios::all().map(|scenario| scenario.name).collect::<Vec<_>>().join(", ");
-                return Err(format!("no scenario is called {name:?}; there are all, {known}").into());
+                return Err(format!(
+                    "no scenario is called {name:?}; there are all, {known}, {}",
+                    ring::NAME
+                )
+                .into());
             }
         }
     }

@@ -97,7 +97,7 @@ impl Field {
 }
 
 /// Three or four syllables of two letters.
-fn word(rng: &mut Rng) -> String {
+pub fn word(rng: &mut Rng) -> String {
     let syllables = rng.usize(3..=4);
     let letter = |letters: &[u8]| char::from(letters[rng.usize(..letters.len())]);
     [&b"bcdfghklmnprstvw"[..], b"aeiou"].into_iter().cycle().take(2 * syllables).map(letter).collect()
