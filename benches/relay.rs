@@ -15,7 +15,7 @@ use filbert::base::tick::Tick;
 use filbert::flow::{Budget, FairQueue, Losses, Ring, Store};
 use filbert::node::{BATCH_CAPACITY, Config, Lane, Node};
 use filbert::overlay::dcma::DcmaConfig;
-use filbert::route::{Keywords, LeafIndex, Pressure, Request, RouteTable};
+use filbert::route::{Keywords, LeafIndex, Leaves, Pressure, Request, RouteTable};
 use filbert::wire::qrp::{Table, WordHash};
 use filbert::wire::{Framer, Frames, Kind, Query, words};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
@@ -109,11 +109,12 @@ fn qrp(criterion: &mut Criterion) {
     let texts: Vec<_> = (0..4096).map(|_| format!("Word{} other{}", rng.u32(..), rng.u32(..))).collect();
     let (mut group, mut folded) = (criterion.benchmark_group("qrp"), String::new());
     for leaves in [200, 2000] {
-        let mut index = LeafIndex::default();
+        let index = Arc::new(LeafIndex::new(1));
+        let mut columns = Leaves::new(&index, 0);
         for slot in 0..leaves {
             let mut table = Table::new(16);
             (0..650).for_each(|_| table.insert(WordHash(rng.u32(..))));
-            index.insert(LinkId::new(0, slot, 1), Arc::new(table));
+            columns.set(None, LinkId::new(0, slot, 1), Arc::new(table));
         }
         let mut texts = texts.iter().cycle();
         group.bench_function(format!("two words, {leaves} leaves 1% full"), |b| {
@@ -121,7 +122,7 @@ fn qrp(criterion: &mut Criterion) {
                 words::fold(texts.next().unwrap().as_bytes(), &mut folded);
                 let keywords = Keywords::new(&folded, None);
                 index.prefetch(&keywords);
-                index.for_each_match(&keywords, |leaf| _ = black_box(leaf));
+                index.for_each_match(&keywords, |_, leaves| _ = black_box(leaves));
             });
         });
     }

@@ -39,8 +39,6 @@ pub enum Pace {
     Prompt,
     /// For the batch delay.
     Batched,
-    /// For a second, on a plain link too.
-    Unhurried,
 }
 
 /// The sending side of a link. [`Egress::abandon`] it before it is dropped.
@@ -64,6 +62,7 @@ pub struct Egress {
     meter: Meter,
     sent: Traffic,
     shed: u64,
+    shed_at: Option<Tick>,
 }
 
 impl Egress {
@@ -84,6 +83,7 @@ impl Egress {
             meter: Meter::new(now),
             sent: Traffic::default(),
             shed: 0,
+            shed_at: None,
         }
     }
 
@@ -119,8 +119,7 @@ impl Egress {
         } else if pace == Pace::Prompt || self.backlog.bytes() >= FULL_PACKET {
             self.due = Tick::ZERO;
         } else {
-            let wait = if pace == Pace::Batched { self.batch_delay } else { Duration::from_secs(1) };
-            self.due = self.due.min(cx.now + wait);
+            self.due = self.due.min(cx.now + self.batch_delay);
         }
     }
 
@@ -134,6 +133,16 @@ impl Egress {
         self.make_room_for_control(messages.len())?;
         self.control.push(messages);
         Ok(())
+    }
+
+    /// Sends link control that is only advice: it waits for company as a request does, and is
+    /// dropped if the link can't keep up with it.
+    pub fn send_advice(&mut self, cx: &mut Context, message: &[u8]) {
+        if self.control.len() + message.len() > self.reservation.ring() / 8 {
+            return self.count_shed(cx, DropReason::QueueFull, 1);
+        }
+        self.control.push(message);
+        self.due = self.due.min(cx.now + self.batch_delay);
     }
 
     /// Sends a pong or a Bye, whatever the window.
@@ -317,6 +326,7 @@ impl Egress {
 
     fn count_shed(&mut self, cx: &mut Context, reason: DropReason, messages: u64) {
         self.shed += messages;
+        self.shed_at = (messages > 0).then_some(cx.now).or(self.shed_at);
         cx.counters.count_dropped(reason, messages as usize);
     }
 
@@ -437,6 +447,12 @@ impl Egress {
     #[inline]
     pub fn unanswered_for(&self, now: Tick) -> Duration {
         self.window.unanswered_for(now)
+    }
+
+    /// Whether it has had to drop a message in the last `time`.
+    #[inline]
+    pub fn has_shed_within(&self, now: Tick, time: Duration) -> bool {
+        self.shed_at.is_some_and(|at| now - at < time)
     }
 
     pub fn is_stalled(&self, now: Tick) -> bool {

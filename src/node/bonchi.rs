@@ -16,7 +16,7 @@ use crate::base::link_id::LinkId;
 use crate::flow::DropReason;
 use crate::route::bonchi::{Endings, QueryCopy, find_stop};
 use crate::route::{GuidHash, Keywords};
-use crate::wire::bonchi::{Digest, PathStack};
+use crate::wire::bonchi::{Digest, PathStack, Version};
 use crate::wire::vendor::Vendor;
 use crate::wire::{Guid, Header, Kind};
 
@@ -89,8 +89,7 @@ impl Bonchi {
             && bonchi.stops_out.try_spend(now, STOPS_OUT, 1.0)
         {
             links.journal.tallies.bonchi_stops += 1;
-            // Nothing refers to a stop's GUID, and a constant one deflates to nothing.
-            links.send_vendor(to, Guid::default(), &Vendor::Stop { redundant, kept });
+            links.send_advice(to, |out| Vendor::Stop { redundant, kept }.write(out));
         }
     }
 
@@ -113,8 +112,8 @@ impl Bonchi {
         taken.then_some(()).ok_or(DropReason::RateLimited)
     }
 
-    /// Rules count on the best path being followed, so it goes on even where the worse one went: a
-    /// rule further on may withhold that one, and not this.
+    /// Without notices, rules count on the best path being followed. So it goes on even where the worse
+    /// one went: a rule further on may withhold that one, and not this.
     pub fn deliver_better_copy(
         &mut self,
         links: &mut Links,
@@ -132,6 +131,7 @@ impl Bonchi {
         links.for_each_peer(|links, id| {
             if let Some(link) = links.get_mut(id)
                 && id != better.from
+                && link.bonchi.as_ref().is_some_and(|bonchi| bonchi.version() == Version::First)
                 && link.takes(header, || &keywords)
                 && let Some(bonchi) = &mut link.bonchi
                 && (improves_upstream || !bonchi.is_on(&worse.path))

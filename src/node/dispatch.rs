@@ -6,10 +6,10 @@ use arrayvec::ArrayVec;
 
 use super::bonchi::notices;
 use super::envelope::{Envelope, Envelopes};
+use super::fan_out::Audience;
 use super::handshakes::Opened;
 use super::links::{Ended, Handled};
 use super::queries::{self, Novelty};
-use super::run::Audience;
 use super::timers::{self, Beat};
 use super::udp::{self, GuessQuery, connect_backs, proxy};
 use super::walks::{self, Onward};
@@ -261,7 +261,8 @@ impl Node {
     pub(super) fn open_envelope(&mut self, envelope: Envelope<'_>) {
         let Node { shared, links, mail, .. } = self;
         match envelope {
-            Envelope::Run(run) => self.fan_out.deliver(links, self.tables.leaves(), run),
+            Envelope::Run(run) => self.fan_out.deliver(links, run),
+            Envelope::Parcel(parcel) => self.fan_out.deliver_parcel(links, self.tables.leaves(), parcel),
             Envelope::Ping { source, ping } => self.pings.deliver(links, source, ping),
             Envelope::Request { to, source, step, request } => {
                 self.searches.deliver(links, to, source, step, request)

@@ -8,7 +8,7 @@ use super::udp::{Errand, Task};
 use crate::base::link_id::LinkId;
 use crate::route::bonchi::{QueryCopy, Reset};
 use crate::wire::bonchi::{NodeId, PathStack};
-use crate::wire::{ByeCode, Frame, Guid};
+use crate::wire::{ByeCode, Frame, Frames, Guid};
 
 /// Requests and replies travel apart, so that a flood can't crowd replies out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,20 +22,28 @@ impl Lane {
     pub const ALL: [Lane; 2] = [Lane::Replies, Lane::Requests];
 }
 
-/// A run of queries, as they will leave.
+/// A run of queries for peers, as they will leave.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct PostedRun<'a> {
     pub source: LinkId,
-    /// One for each query.
-    pub audiences: &'a [u8],
     pub plain: &'a [u8],
     /// The same with path stacks, or nothing.
     pub stacked: &'a [u8],
 }
 
+/// Queries for one worker's leaves, as they will leave.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Parcel<'a> {
+    pub source: LinkId,
+    pub queries: &'a [u8],
+    /// The leaves that each matches.
+    pub addresses: &'a [u8],
+}
+
 #[derive(Clone, Debug)]
 pub(super) enum Envelope<'a> {
     Run(PostedRun<'a>),
+    Parcel(Parcel<'a>),
     /// For every neighbour that does not cache pongs, as it leaves.
     Ping {
         source: LinkId,
@@ -175,14 +183,21 @@ impl<'a> Envelopes<'a> {
 impl<'a> Envelope<'a> {
     /// How many messages are lost with it.
     pub fn messages(&self) -> usize {
-        if let Self::Run(run) = self { run.audiences.len() } else { 1 }
+        match *self {
+            Self::Run(PostedRun { plain: queries, .. }) | Self::Parcel(Parcel { queries, .. }) => {
+                Frames(queries).count()
+            }
+            _ => 1,
+        }
     }
 
     pub fn lane(&self) -> Lane {
         match self {
-            Self::Run(_) | Self::Ping { .. } | Self::Request { .. } | Self::BetterCopy { .. } => {
-                Lane::Requests
-            }
+            Self::Run(_)
+            | Self::Parcel(_)
+            | Self::Ping { .. }
+            | Self::Request { .. }
+            | Self::BetterCopy { .. } => Lane::Requests,
             Self::Reply { .. }
             | Self::Stop { .. }
             | Self::Reset { .. }
@@ -195,8 +210,9 @@ impl<'a> Envelope<'a> {
     pub fn write(&self, out: &mut Vec<u8>) {
         let mut out = Fields(out);
         match self {
-            Self::Run(run) => {
-                out.byte(0).link(run.source).bytes(run.audiences).bytes(run.plain).bytes(run.stacked)
+            Self::Run(run) => out.byte(0).link(run.source).bytes(run.plain).bytes(run.stacked),
+            Self::Parcel(parcel) => {
+                out.byte(9).link(parcel.source).bytes(parcel.queries).bytes(parcel.addresses)
             }
             Self::Ping { source, ping } => out.byte(1).link(*source).bytes(ping.bytes()),
             Self::Request { to, source, step, request } => {
@@ -218,12 +234,7 @@ impl<'a> Envelope<'a> {
     #[inline]
     fn read(batch: &mut Envelopes<'a>) -> Envelope<'a> {
         match batch.byte() {
-            0 => Self::Run(PostedRun {
-                source: batch.link(),
-                audiences: batch.bytes(),
-                plain: batch.bytes(),
-                stacked: batch.bytes(),
-            }),
+            0 => Self::Run(PostedRun { source: batch.link(), plain: batch.bytes(), stacked: batch.bytes() }),
             1 => Self::Ping { source: batch.link(), ping: batch.frame() },
             2 => Self::Request {
                 to: batch.link(),
@@ -249,6 +260,11 @@ impl<'a> Envelope<'a> {
                 link: batch.link(),
                 peer: batch.addr(),
                 messages: batch.bytes(),
+            }),
+            9 => Self::Parcel(Parcel {
+                source: batch.link(),
+                queries: batch.bytes(),
+                addresses: batch.bytes(),
             }),
             tag => unreachable!("no envelope has the tag {tag}"),
         }

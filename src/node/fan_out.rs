@@ -4,31 +4,41 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::bonchi::notices;
-use super::envelope::{Envelope, PostedRun};
+use super::envelope::{Envelope, Parcel, PostedRun};
 use super::link::Redundancy;
 use super::links::Links;
 use super::mail::Mail;
-use super::run::{Audience, Form, Run};
+use super::run::{Form, Run};
 use super::shared::Shared;
+use super::to_leaves::ToLeaves;
 use crate::base::link_id::LinkId;
 use crate::flow::Span;
-use crate::route::LeafIndex;
+use crate::route::Leaves;
 use crate::route::bonchi::{Shelf, Withheld};
 use crate::wire::bonchi::{Digest, PathStack};
 use crate::wire::{Frames, Header};
 
+/// Which neighbours a query is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Audience {
+    All,
+    /// A revived query, which the leaves have had.
+    Peers,
+    /// A query with no TTL left, or one that reaches peers selectively.
+    Leaves,
+}
+
 #[derive(Debug)]
 pub(super) struct FanOut {
     shared: Arc<Shared>,
+    to_leaves: ToLeaves,
     run: Run,
     /// The link that the run came by.
     source: LinkId,
     /// Whether the run has path stacks. It is settled when the run begins.
     stacking: bool,
     /// Where the log has each form of the run, once some link has wanted it.
-    logged: [Option<Span>; 2],
-    /// The entries that may go to peers.
-    for_peers: Vec<usize>,
+    logged: [Option<Span>; 3],
     shelf: Shelf,
 }
 
@@ -36,11 +46,11 @@ impl FanOut {
     pub fn new(shared: &Arc<Shared>) -> FanOut {
         FanOut {
             shared: shared.clone(),
+            to_leaves: ToLeaves::new(&shared.leaf_index, shared.setup.workers),
             run: Run::default(),
             source: LinkId::LOCAL,
             stacking: false,
-            logged: [None; 2],
-            for_peers: Vec::new(),
+            logged: [None; 3],
             shelf: Shelf::default(),
         }
     }
@@ -61,41 +71,42 @@ impl FanOut {
         audience: Audience,
         path: &PathStack,
     ) {
+        self.source = source;
+        let for_leaves = audience != Audience::Peers;
+        let keywords = for_leaves.then(|| self.to_leaves.gather(header, payload)).flatten();
+        if audience == Audience::Leaves {
+            return;
+        }
         if self.run.entries.is_empty() {
-            self.source = source;
             self.stacking = self.shared.bonchi().is_some();
         }
-        debug_assert_eq!(self.source, source);
-        self.run.push(header, payload, audience, self.stacking.then(|| (path, self.shared.node_id())));
+        keywords.into_iter().for_each(|keywords| self.run.offer_keywords(keywords));
+        self.run.push(header, payload, self.stacking.then(|| (path, self.shared.node_id())));
     }
 
     /// Sends what has been gathered, on every worker.
     #[inline]
-    pub fn send(&mut self, links: &mut Links, mail: &mut Mail, leaves: &LeafIndex) {
+    pub fn send(&mut self, links: &mut Links, mail: &mut Mail, leaves: &Leaves) {
         if !self.run.entries.is_empty() {
             mail.post_to_others(&Envelope::Run(self.run.posted(self.source)));
-            self.send_here(links, leaves);
+            self.send_to_peers(links);
         }
+        self.to_leaves.send(links, mail, leaves, self.source);
     }
 
     /// Sends a run that another worker has gathered.
-    pub fn deliver(&mut self, links: &mut Links, leaves: &LeafIndex, run: PostedRun<'_>) {
+    pub fn deliver(&mut self, links: &mut Links, run: PostedRun<'_>) {
         let mut paths = Frames(run.stacked).filter_map(|frame| PathStack::split_off(frame.payload()).ok());
-        for (frame, &audience) in Frames(run.plain).zip(run.audiences) {
+        for frame in Frames(run.plain) {
             let mut path = paths.next().map(|(_, path)| path).unwrap_or_default();
             path.pop();
-            self.gather(run.source, frame.header(), frame.payload(), Audience::from_byte(audience), &path);
+            self.gather(run.source, frame.header(), frame.payload(), Audience::Peers, &path);
         }
-        self.send_here(links, leaves);
+        self.send_to_peers(links);
     }
 
-    fn send_here(&mut self, links: &mut Links, leaves: &LeafIndex) {
-        self.send_to_peers(links);
-        if !leaves.is_empty() {
-            self.send_to_leaves(links, leaves);
-        }
-        self.run.clear();
-        self.logged = [None; 2];
+    pub fn deliver_parcel(&mut self, links: &mut Links, leaves: &Leaves, parcel: Parcel<'_>) {
+        self.to_leaves.deliver(links, leaves, parcel);
     }
 
     /// Sends some consecutive entries on one link.
@@ -112,20 +123,24 @@ impl FanOut {
     fn send_to_peers(&mut self, links: &mut Links) {
         let (now, entries) = (links.now(), &self.run.entries);
         let count = entries.len();
-        self.for_peers.clear();
-        self.for_peers.extend((0..count).filter(|&at| entries[at].audience != Audience::Leaves));
-        let headers = self.for_peers.iter().map(|&at| entries[at].header);
+        let headers = entries.iter().map(|entry| entry.header);
         let Some(most_hops) = headers.clone().map(|header| header.hops).max() else { return };
         let any_last_hop = headers.clone().any(|header| header.ttl == 1);
 
         links.for_each_peer(|links, id| {
             let Some(link) = links.get_mut(id).filter(|_| id != self.source) else { return };
-            let form = if link.bonchi.is_some() { Form::Stacked } else { Form::Plain };
+            let form = match &link.bonchi {
+                None => Form::Plain,
+                Some(bonchi) if bonchi.floods(now, &link.egress) => Form::Bare,
+                Some(_) => Form::Stacked,
+            };
+            if form == Form::Bare {
+                self.run.need_bare_form();
+            }
             let by_table = any_last_hop && link.tables.current.is_some();
-            let takes_all = self.for_peers.len() == count
-                && !by_table
+            let takes_all = !by_table
                 && most_hops < link.hops_limit
-                && link.bonchi.as_mut().is_none_or(|bonchi| {
+                && link.bonchi.as_mut().filter(|_| form == Form::Stacked).is_none_or(|bonchi| {
                     bonchi.withholds_none(now, &self.run.passed)
                         && (bonchi.takes_steps() || !self.run.has_steps)
                 });
@@ -140,19 +155,21 @@ impl FanOut {
             }
             self.send_those_wanted(links, id, form);
         });
+        self.run.clear();
+        self.logged = [None; 3];
     }
 
     /// Asks of each query whether this peer should have it.
     fn send_those_wanted(&mut self, links: &mut Links, to: LinkId, form: Form) {
         let now = links.now();
         let mut wanted = 0..0;
-        for next in 0..self.for_peers.len() {
-            let (at, run) = (self.for_peers[next], &self.run);
+        for at in 0..self.run.entries.len() {
+            let run = &self.run;
             let Some(link) = links.get_mut(to) else { return };
             if !link.takes(run.entries[at].header, || &run.keywords[at]) {
                 continue;
             }
-            if let Some(bonchi) = &mut link.bonchi {
+            if let Some(bonchi) = link.bonchi.as_mut().filter(|_| form == Form::Stacked) {
                 if run.paths[at].step().is_some() && !bonchi.takes_steps() {
                     let stack = bonchi.selective_stack(now, self.shared.node_id(), None);
                     self.send_with_stack(links, to, at, &stack);
@@ -198,24 +215,5 @@ impl FanOut {
             notices.withhold(now, Withheld { digest, source: self.source, place, rule });
             notices::tell(links, from);
         }
-    }
-
-    fn send_to_leaves(&mut self, links: &mut Links, leaves: &LeafIndex) {
-        self.run.need_keywords();
-        let keywords = std::mem::take(&mut self.run.keywords);
-        keywords.iter().for_each(|keywords| leaves.prefetch(keywords));
-        for (at, keywords) in keywords.iter().enumerate() {
-            let entry = &self.run.entries[at];
-            if entry.audience == Audience::Peers {
-                continue;
-            }
-            let hops = entry.header.hops;
-            leaves.for_each_match(keywords, |id| {
-                if id != self.source && links.open_mut(id).is_some_and(|leaf| hops < leaf.hops_limit) {
-                    self.send_entries(links, id, at..at + 1, Form::Plain);
-                }
-            });
-        }
-        self.run.keywords = keywords;
     }
 }

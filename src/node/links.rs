@@ -98,14 +98,13 @@ impl Links {
     pub fn insert(&mut self, opening: Opening, advertised: SocketAddr, stage: Stage) -> Option<LinkId> {
         let now = self.now();
         let egress = Egress::new(now, self.shared.config.window, &self.shared.budget, self.rng.u128(..));
-        let id = self.slots.insert(self.worker, |id| Link::new(id, now, opening, advertised, egress, stage));
-        self.shared.set_has_links(self.worker, true);
-        id
+        self.slots.insert(self.worker, |id| Link::new(id, now, opening, advertised, egress, stage))
     }
 
     /// Counts an open link among the peers.
     pub fn add_peer(&mut self, id: LinkId) {
         self.peers.push(id);
+        self.shared.set_has_peers(self.worker, true);
         if self.shared.config.dcma.is_some() {
             self.ledger.open(id);
         }

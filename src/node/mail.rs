@@ -55,18 +55,18 @@ impl Mail {
         self.add_to_batch(worker, envelope);
     }
 
-    /// Has every worker that has links act on an envelope.
+    /// Has every worker that has peers act on an envelope.
     pub fn post_to_all(&mut self, envelope: &Envelope<'_>) {
         self.post_to_others(envelope);
         envelope.write(&mut self.own);
     }
 
-    /// The envelope is encoded once, and copied for each other worker that has links.
+    /// The envelope is encoded once, and copied for each other worker that has peers.
     #[inline]
     pub fn post_to_others(&mut self, envelope: &Envelope<'_>) {
         self.encoded.clear();
         for to in 0..self.outboxes.len() {
-            if to != self.worker && self.shared.has_links(to) {
+            if to != self.worker && self.shared.has_peers(to) {
                 if self.encoded.is_empty() {
                     envelope.write(&mut self.encoded);
                 }

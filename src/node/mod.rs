@@ -30,6 +30,7 @@ mod shared;
 mod snapshot;
 mod tables;
 mod timers;
+mod to_leaves;
 mod udp;
 mod vendor;
 mod walks;
@@ -90,7 +91,7 @@ impl Node {
             answers: answers::Answers::new(&shared),
             searches: searches::Searches::new(&shared),
             pings: pings::Pings::new(&shared),
-            tables: tables::Tables::new(&shared),
+            tables: tables::Tables::new(&shared, worker),
             bonchi: bonchi::Bonchi::new(&shared),
             repairs: bonchi::Repairs::new(&shared),
             udp: udp::Udp::new(&shared),

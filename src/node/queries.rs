@@ -1,7 +1,7 @@
 //! A query arrives: is it sound, is it new, and how far does it go?
 
+use super::fan_out::Audience;
 use super::links::{Handled, Links};
-use super::run::Audience;
 use super::shared::Shared;
 use crate::base::link_id::LinkId;
 use crate::flow::DropReason;

@@ -1,4 +1,4 @@
-//! Consecutive queries from one link, as they will leave.
+//! Consecutive queries from one link, as they will leave for our peers.
 
 use std::ops::Range;
 
@@ -7,24 +7,7 @@ use crate::base::link_id::LinkId;
 use crate::route::Keywords;
 use crate::route::bonchi::Endings;
 use crate::wire::bonchi::{Digest, NodeId, PathStack};
-use crate::wire::{Frame, HEADER_LEN, Header};
-
-/// Which neighbours a query is for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Audience {
-    All,
-    /// A revived query, which the leaves have had.
-    Peers,
-    /// A query with no TTL left, or one that reaches peers selectively.
-    Leaves,
-}
-
-impl Audience {
-    /// Undoes `as u8`.
-    pub fn from_byte(byte: u8) -> Audience {
-        [Audience::All, Audience::Peers, Audience::Leaves][usize::from(byte)]
-    }
-}
+use crate::wire::{Frame, Frames, HEADER_LEN, Header};
 
 /// How a link wants its queries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,25 +15,26 @@ pub(super) enum Form {
     Plain,
     /// With BONCHI's path stacks.
     Stacked,
+    /// With empty stacks, for a BONCHI link that floods for now.
+    Bare,
 }
 
 #[derive(Clone, Debug)]
 pub(super) struct Entry {
     pub header: Header,
-    pub audience: Audience,
     /// Once BONCHI has withheld it from some link: its digest, and its place on the shelf.
     pub withheld: Option<(Digest, Range<u64>)>,
     /// Where it lies in each form.
-    places: [Range<usize>; 2],
+    places: [Range<usize>; 3],
 }
 
 /// Its buffers are reused. A slice of input bounds its size.
 #[derive(Debug, Default)]
 pub(super) struct Run {
     pub entries: Vec<Entry>,
-    /// The stacked form and what belongs to it are empty unless some link has BONCHI.
-    forms: [Vec<u8>; 2],
-    audiences: Vec<u8>,
+    /// The stacked form and what belongs to it are empty unless some link has BONCHI. The bare form
+    /// is made when it is needed.
+    forms: [Vec<u8>; 3],
     pub paths: Vec<PathStack>,
     /// The nodes that any of its queries has passed.
     pub passed: Vec<NodeId>,
@@ -65,14 +49,8 @@ pub(super) struct Run {
 impl Run {
     /// Adds a query. `header` is as it will leave; a path is as it came, with the id that we add.
     #[inline]
-    pub fn push(
-        &mut self,
-        header: Header,
-        payload: &[u8],
-        audience: Audience,
-        path: Option<(&PathStack, NodeId)>,
-    ) {
-        let [plain, stacked] = &mut self.forms;
+    pub fn push(&mut self, header: Header, payload: &[u8], path: Option<(&PathStack, NodeId)>) {
+        let [plain, stacked, _] = &mut self.forms;
         let starts = [plain.len(), stacked.len()];
         header.write(plain, payload);
         if let Some((path, us)) = path {
@@ -86,9 +64,8 @@ impl Run {
             });
             self.paths.push(path);
         }
-        let places = [starts[0]..plain.len(), starts[1]..stacked.len()];
-        self.entries.push(Entry { header, audience, withheld: None, places });
-        self.audiences.push(audience as u8);
+        let places = [starts[0]..plain.len(), starts[1]..stacked.len(), 0..0];
+        self.entries.push(Entry { header, withheld: None, places });
     }
 
     pub fn bytes(&self, form: Form) -> &[u8] {
@@ -107,11 +84,34 @@ impl Run {
         Frame::whole(&self.bytes(form)[self.place(at..at + 1, form)])
     }
 
+    /// Spares [`Run::need_keywords`] the query that is about to be added.
+    #[inline]
+    pub fn offer_keywords(&mut self, keywords: &Keywords) {
+        if self.keywords.len() == self.entries.len() {
+            self.keywords.push(keywords.clone());
+        }
+    }
+
     pub fn need_keywords(&mut self) {
         for at in self.keywords.len()..self.entries.len() {
             let payload =
                 &self.forms[Form::Plain as usize][self.place(at..at + 1, Form::Plain)][HEADER_LEN..];
             self.keywords.push(Keywords::of_query(payload, &mut self.words));
+        }
+    }
+
+    pub fn need_bare_form(&mut self) {
+        let [plain, _, bare] = &mut self.forms;
+        if !bare.is_empty() {
+            return;
+        }
+        for (entry, query) in self.entries.iter_mut().zip(Frames(plain)) {
+            let start = bare.len();
+            entry.header.write_with(bare, |out| {
+                out.extend_from_slice(query.payload());
+                PathStack::default().write(out);
+            });
+            entry.places[Form::Bare as usize] = start..bare.len();
         }
     }
 
@@ -123,14 +123,13 @@ impl Run {
 
     /// As it goes to the other workers.
     pub fn posted(&self, source: LinkId) -> PostedRun<'_> {
-        let [plain, stacked] = &self.forms;
-        PostedRun { source, audiences: &self.audiences, plain, stacked }
+        let [plain, stacked, _] = &self.forms;
+        PostedRun { source, plain, stacked }
     }
 
     pub fn clear(&mut self) {
         self.entries.clear();
         self.forms.iter_mut().for_each(Vec::clear);
-        self.audiences.clear();
         self.paths.clear();
         self.passed.clear();
         self.has_steps = false;

@@ -22,7 +22,7 @@ use crate::overlay::selection::Selection;
 use crate::overlay::{Blocklist, Dial, Dialler, Outcome, OwnAddress, Reach, Roster};
 use crate::route::bonchi::{Heard, Memory, Paths};
 use crate::route::walk::Walks;
-use crate::route::{GuidHash, PongCache, RouteTable};
+use crate::route::{GuidHash, LeafIndex, PongCache, RouteTable};
 use crate::wire::bonchi::NodeId;
 use crate::wire::qrp::Table;
 use crate::wire::{MAX_PROXIES, ServentId};
@@ -81,6 +81,7 @@ pub struct Shared {
     /// The overlay is never locked while this is.
     pub(super) guess_servers: Mutex<GuessServers>,
     pub(super) routes: RouteTable,
+    pub(super) leaf_index: Arc<LeafIndex>,
     pub(super) budget: Arc<Budget>,
     /// Tells this run of this servent from any other.
     pub(super) token: u64,
@@ -90,8 +91,8 @@ pub struct Shared {
     /// Made for the first BONCHI link.
     bonchi: OnceLock<Memory>,
     has_bonchi_links: AtomicBool,
-    /// For each worker. One without links is sent no queries.
-    has_links: Vec<AtomicBool>,
+    /// For each worker. One without peers is sent nothing that is meant for all peers.
+    has_peers: Vec<AtomicBool>,
 }
 
 impl Shared {
@@ -106,13 +107,14 @@ impl Shared {
             holdings: OnceLock::new(),
             guess_servers: Mutex::default(),
             routes: RouteTable::new(config.routes, secret),
+            leaf_index: Arc::new(LeafIndex::new(setup.workers)),
             budget: Budget::new(config.memory, setup.workers),
             token: rng.u64(..),
             content: Mutex::new(Content { catalog: Arc::default(), leaves: vec![None; setup.workers] }),
             content_version: AtomicU64::new(1),
             bonchi: OnceLock::new(),
             has_bonchi_links: AtomicBool::new(false),
-            has_links: (0..setup.workers).map(|_| AtomicBool::new(false)).collect(),
+            has_peers: (0..setup.workers).map(|_| AtomicBool::new(false)).collect(),
             overlay: Mutex::new(Overlay {
                 roster: Roster::default(),
                 dialler: Dialler::new(setup.peers),
@@ -136,12 +138,12 @@ impl Shared {
     }
 
     #[inline]
-    pub(super) fn has_links(&self, worker: usize) -> bool {
-        self.has_links[worker].load(Ordering::Acquire)
+    pub(super) fn has_peers(&self, worker: usize) -> bool {
+        self.has_peers[worker].load(Ordering::Acquire)
     }
 
-    pub(super) fn set_has_links(&self, worker: usize, any: bool) {
-        self.has_links[worker].store(any, Ordering::Release);
+    pub(super) fn set_has_peers(&self, worker: usize, any: bool) {
+        self.has_peers[worker].store(any, Ordering::Release);
     }
 
     pub fn catalog(&self) -> Arc<Catalog> {

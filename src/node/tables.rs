@@ -10,7 +10,7 @@ use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
 use crate::flow::DropReason;
 use crate::overlay::Role;
-use crate::route::{LEAF_TABLE_BITS, LeafIndex};
+use crate::route::{LEAF_TABLE_BITS, Leaves};
 use crate::wire::qrp::{Progress, Table};
 use crate::wire::{ByeCode, Frame};
 
@@ -27,7 +27,7 @@ const UPDATE_GAP: Duration = Duration::from_millis(500);
 pub(super) struct Tables {
     shared: Arc<Shared>,
     /// The tables of this worker's leaves.
-    leaves: LeafIndex,
+    leaves: Leaves,
     leaves_changed: bool,
     /// The table that all this worker's links have been sent, and the content's version in it.
     sent: Option<Table>,
@@ -37,10 +37,10 @@ pub(super) struct Tables {
 }
 
 impl Tables {
-    pub fn new(shared: &Arc<Shared>) -> Tables {
+    pub fn new(shared: &Arc<Shared>, worker: usize) -> Tables {
         Tables {
             shared: shared.clone(),
-            leaves: LeafIndex::default(),
+            leaves: Leaves::new(&shared.leaf_index, worker),
             leaves_changed: false,
             sent: None,
             version: 0,
@@ -49,7 +49,7 @@ impl Tables {
         }
     }
 
-    pub fn leaves(&self) -> &LeafIndex {
+    pub fn leaves(&self) -> &Leaves {
         &self.leaves
     }
 
@@ -72,8 +72,7 @@ impl Tables {
 
         link.tables.current = Some(table.clone());
         if link.role == Role::Leaf {
-            link.tables.column.into_iter().for_each(|old| self.leaves.remove(old));
-            link.tables.column = Some(self.leaves.insert(from, table));
+            link.tables.column = Some(self.leaves.set(link.tables.column, from, table));
             self.leaves_changed = true;
         } else if let Some(neighbour) = self.shared.overlay.lock().roster.get_mut(from) {
             neighbour.table = Some(table);

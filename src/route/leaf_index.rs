@@ -1,187 +1,164 @@
 //! Finds the leaves that match a query without visiting each one's table.
+//!
+//! The index is the leaves' tables turned sideways: a row for each slot, and in it a bit for each leaf.
+//! All workers read it, so a query is matched once, and goes only to the workers of the leaves that match.
 
-use std::sync::Arc;
+use std::sync::OnceLock;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
+
+use parking_lot::Mutex;
 
 use super::keywords::{Keywords, MAX_WORDS};
-use crate::base::link_id::LinkId;
 use crate::sys::hints;
-use crate::wire::qrp::{Table, WordHash};
 
 /// The size of the index, and of the union of the leaves' tables that other ultrapeers are sent.
 pub const LEAF_TABLE_BITS: u8 = 16;
 const ROWS: usize = 1 << LEAF_TABLE_BITS;
 const ROW_WORDS: usize = 8;
-const GROUP: usize = 64 * ROW_WORDS;
+/// A worker is given the columns of eight leaves at a time, which are one byte of each row.
+pub(super) const OCTET: usize = 8;
+const OCTETS_PER_GROUP: usize = 8 * ROW_WORDS;
+/// Enough for all the links that a worker can have.
+const GROUPS_PER_WORKER: usize = (1 << 16) / (OCTET * OCTETS_PER_GROUP);
 
 /// A bit for each leaf of a group, in one cache line.
-#[derive(Clone, Copy, Debug, Default)]
-#[repr(align(64))]
-struct Row([u64; ROW_WORDS]);
-
-/// A leaf's place in the index.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Column(usize);
-
-#[derive(Debug)]
-struct Leaf {
-    link: LinkId,
-    table: Arc<Table>,
-    /// Its table is finer than the index, and has the last word.
-    is_finer: bool,
-}
-
-/// The tables of one worker's leaves, turned sideways: from slot to a bitmap of leaves.
 #[derive(Debug, Default)]
-pub struct LeafIndex {
-    /// [`ROWS`] for each group.
-    rows: Vec<Row>,
-    columns: Vec<Option<Leaf>>,
-    free: Vec<Column>,
-    /// For each slot of the union, how many leaves set it.
-    holders: Vec<u16>,
+#[repr(align(64))]
+struct Row([AtomicU64; ROW_WORDS]);
+
+/// The columns of 512 leaves.
+#[derive(Debug)]
+struct Group {
+    rows: Box<[Row; ROWS]>,
+    /// For each octet, its worker and which of that worker's octets it is.
+    owners: [AtomicU32; OCTETS_PER_GROUP],
 }
 
-fn resized(table: &Table) -> Table {
-    let mut resized = Table::new(LEAF_TABLE_BITS);
-    resized.merge(table);
-    resized
+/// Where the index has an octet.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Place(usize);
+
+/// Some of a worker's leaves that match a query.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Matches {
+    /// Which of the worker's octets they are in.
+    pub octet: u16,
+    /// A bit for each.
+    pub leaves: u8,
+}
+
+/// One for all workers. Each changes its own columns through its [`Leaves`](super::Leaves).
+#[derive(Debug)]
+pub struct LeafIndex {
+    groups: Box<[OnceLock<Box<Group>>]>,
+    octets: Mutex<usize>,
+    pub(super) leaves: AtomicUsize,
+}
+
+impl Group {
+    fn new() -> Box<Group> {
+        let mut rows = hints::with_huge_pages(ROWS);
+        rows.resize_with(ROWS, Row::default);
+        let rows = rows.try_into().expect("it has that many");
+        Box::new(Group { rows, owners: std::array::from_fn(|_| AtomicU32::new(0)) })
+    }
+
+    #[inline]
+    fn row(&self, slot: usize) -> [u64; ROW_WORDS] {
+        self.rows[slot].0.each_ref().map(|word| word.load(Relaxed))
+    }
+
+    /// The leaves that lack fewer than `N` of the words.
+    #[inline]
+    fn lacking_fewer_than<const N: usize>(&self, keywords: &Keywords) -> [u64; ROW_WORDS] {
+        // `within[n]` holds the leaves that have missed at most n of the words so far.
+        let mut within = [[u64::MAX; ROW_WORDS]; N];
+        let allowed = keywords.misses_allowed().min(N - 1);
+        for word in &keywords.words {
+            let (row, mut one_to_spare) = (self.row(word.slot(LEAF_TABLE_BITS)), [0; ROW_WORDS]);
+            for leaves in &mut within {
+                let still = std::array::from_fn(|i| leaves[i] & row[i] | one_to_spare[i]);
+                one_to_spare = std::mem::replace(leaves, still);
+            }
+        }
+        within[allowed]
+    }
+
+    #[inline]
+    fn matching(&self, keywords: &Keywords) -> [u64; ROW_WORDS] {
+        // With a size that is known, the usual queries are matched in registers.
+        let by_words = match keywords.misses_allowed() {
+            _ if keywords.words.is_empty() => [0; ROW_WORDS],
+            0 => self.lacking_fewer_than::<1>(keywords),
+            1 => self.lacking_fewer_than::<2>(keywords),
+            _ => self.lacking_fewer_than::<{ MAX_WORDS / 3 + 1 }>(keywords),
+        };
+        let Some(urn) = keywords.urn else { return by_words };
+        let by_urn = self.row(urn.slot(LEAF_TABLE_BITS));
+        std::array::from_fn(|i| by_words[i] | by_urn[i])
+    }
 }
 
 impl LeafIndex {
+    pub fn new(workers: usize) -> LeafIndex {
+        let groups = (0..workers * GROUPS_PER_WORKER).map(|_| OnceLock::new()).collect();
+        LeafIndex { groups, octets: Mutex::new(0), leaves: AtomicUsize::new(0) }
+    }
+
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.columns.len() == self.free.len()
-    }
-
-    pub fn insert(&mut self, leaf: LinkId, table: Arc<Table>) -> Column {
-        let column = self.free.pop().unwrap_or_else(|| {
-            self.columns.push(None);
-            Column(self.columns.len() - 1)
-        });
-        if column.0 / GROUP * ROWS == self.rows.len() {
-            self.add_group();
-        }
-        for slot in resized(&table).set_slots() {
-            self.holders[slot] += 1;
-            *self.word(column, slot) |= 1 << (column.0 % 64);
-        }
-        self.columns[column.0] = Some(Leaf { link: leaf, is_finer: table.bits() > LEAF_TABLE_BITS, table });
-        column
-    }
-
-    fn add_group(&mut self) {
-        let len = self.rows.len() + ROWS;
-        if len > self.rows.capacity() {
-            let old = std::mem::replace(&mut self.rows, hints::with_huge_pages(len.next_power_of_two()));
-            self.rows.extend(old);
-        }
-        self.rows.resize(len, Row::default());
-        self.holders.resize(1 << LEAF_TABLE_BITS, 0);
-    }
-
-    pub fn remove(&mut self, column: Column) {
-        let Leaf { table, .. } = self.columns[column.0].take().expect("a column is removed once");
-        for slot in resized(&table).set_slots() {
-            self.holders[slot] -= 1;
-            *self.word(column, slot) &= !(1 << (column.0 % 64));
-        }
-        self.free.push(column);
-    }
-
-    fn word(&mut self, column: Column, slot: usize) -> &mut u64 {
-        &mut self.rows[column.0 / GROUP * ROWS + slot].0[column.0 % GROUP / 64]
-    }
-
-    /// Everything that any leaf has.
-    pub fn union(&self) -> Table {
-        let mut union = Table::new(LEAF_TABLE_BITS);
-        for (slot, _) in (0u32..).zip(&self.holders).filter(|&(_, &holders)| holders > 0) {
-            union.insert(WordHash(slot << (32 - LEAF_TABLE_BITS)));
-        }
-        union
-    }
-
-    /// Has a query's rows loaded while earlier queries are matched.
-    pub fn prefetch(&self, keywords: &Keywords) {
-        for rows in self.rows.chunks(ROWS) {
-            keywords.words.iter().for_each(|word| hints::prefetch(&rows[word.slot(LEAF_TABLE_BITS)]));
-        }
+        self.leaves.load(Relaxed) == 0
     }
 
     #[inline]
-    pub fn for_each_match(&self, keywords: &Keywords, mut each: impl FnMut(LinkId)) {
-        for (rows, columns) in self.rows.chunks(ROWS).zip(self.columns.chunks(GROUP)) {
-            for (at, mut bits) in candidates(rows, keywords).into_iter().enumerate() {
+    fn groups(&self) -> impl Iterator<Item = &Group> {
+        self.groups.iter().map_while(OnceLock::get).map(Box::as_ref)
+    }
+
+    /// Gives a worker its octet with this number, for good.
+    pub(super) fn add_octet(&self, worker: usize, number: usize) -> Place {
+        let mut octets = self.octets.lock();
+        let place = *octets;
+        *octets += 1;
+        let group = self.groups[place / OCTETS_PER_GROUP].get_or_init(Group::new);
+        group.owners[place % OCTETS_PER_GROUP].store((worker << 16 | number) as u32, Relaxed);
+        Place(place)
+    }
+
+    /// Says whether one leaf of an octet has a slot.
+    pub(super) fn set(&self, Place(place): Place, leaf: usize, slot: usize, present: bool) {
+        let group = self.groups[place / OCTETS_PER_GROUP].get().expect("a place is in a group");
+        let column = place % OCTETS_PER_GROUP * OCTET + leaf;
+        let (word, bit) = (&group.rows[slot].0[column / 64], 1 << (column % 64));
+        if present {
+            word.fetch_or(bit, Relaxed)
+        } else {
+            word.fetch_and(!bit, Relaxed)
+        };
+    }
+
+    /// Has a query's rows loaded while other queries are read.
+    #[inline]
+    pub fn prefetch(&self, keywords: &Keywords) {
+        for group in self.groups() {
+            keywords.words.iter().for_each(|word| hints::prefetch(&group.rows[word.slot(LEAF_TABLE_BITS)]));
+        }
+    }
+
+    /// Calls `each` with a worker and some of its leaves, until all that match have been named.
+    #[inline]
+    pub fn for_each_match(&self, keywords: &Keywords, mut each: impl FnMut(usize, Matches)) {
+        for group in self.groups() {
+            for (word, mut bits) in group.matching(keywords).into_iter().enumerate() {
                 while bits != 0 {
-                    if let Some(leaf) = &columns[at * 64 + bits.trailing_zeros() as usize]
-                        && (!leaf.is_finer || keywords.match_table(&leaf.table))
-                    {
-                        each(leaf.link);
-                    }
-                    bits &= bits - 1;
+                    let byte = bits.trailing_zeros() as usize / OCTET;
+                    let owner = group.owners[8 * word + byte].load(Relaxed);
+                    let leaves = (bits >> (OCTET * byte)) as u8;
+                    each(owner as usize >> 16, Matches { octet: owner as u16, leaves });
+                    bits &= !(0xFF << (OCTET * byte));
                 }
             }
         }
-    }
-}
-
-fn candidates(rows: &[Row], keywords: &Keywords) -> [u64; ROW_WORDS] {
-    let by_urn = keywords.urn.map_or(Row::default(), |urn| rows[urn.slot(LEAF_TABLE_BITS)]).0;
-    if keywords.words.is_empty() {
-        return by_urn;
-    }
-    // `within[n]` holds the leaves that have missed at most n of the words so far.
-    let mut within = [[u64::MAX; ROW_WORDS]; MAX_WORDS / 3 + 1];
-    let allowed = keywords.misses_allowed();
-    for word in &keywords.words {
-        let (row, mut one_to_spare) = (rows[word.slot(LEAF_TABLE_BITS)].0, [0; ROW_WORDS]);
-        for leaves in &mut within[..=allowed] {
-            let still = std::array::from_fn(|i| leaves[i] & row[i] | one_to_spare[i]);
-            one_to_spare = std::mem::replace(leaves, still);
-        }
-        if within[allowed].iter().fold(0, |any, leaves| any | leaves) == 0 {
-            break;
-        }
-    }
-    std::array::from_fn(|i| within[allowed][i] | by_urn[i])
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn finds_the_same_leaves_as_asking_each_table() {
-        let mut rng = fastrand::Rng::with_seed(1);
-        let word = |rng: &mut fastrand::Rng| format!("word{}", rng.u8(..40));
-        let (mut index, mut leaves) = (LeafIndex::default(), Vec::new());
-        for round in 0..1800 {
-            if rng.u8(..3) == 0 && !leaves.is_empty() {
-                let (_, _, column) = leaves.swap_remove(rng.usize(..leaves.len()));
-                index.remove(column);
-            } else {
-                let mut table = Table::new(rng.u8(8..=18));
-                (0..rng.u8(..12)).for_each(|_| table.insert(WordHash::of(&word(&mut rng))));
-                let (leaf, table) = (LinkId::new(0, round, 1), Arc::new(table));
-                leaves.push((leaf, table.clone(), index.insert(leaf, table)));
-            }
-
-            let text: Vec<_> = (0..rng.u8(..7)).map(|_| word(&mut rng)).collect();
-            let keywords = Keywords::new(&text.join(" "), None);
-            let mut expected: Vec<_> = leaves
-                .iter()
-                .filter(|(_, table, _)| keywords.match_table(table))
-                .map(|leaf| leaf.0)
-                .collect();
-            let mut found = Vec::new();
-            index.for_each_match(&keywords, |leaf| found.push(leaf));
-            expected.sort();
-            found.sort();
-            assert_eq!(found, expected, "round {round}");
-        }
-        assert!(leaves.len() > GROUP);
-        let mut union = Table::new(LEAF_TABLE_BITS);
-        leaves.iter().for_each(|(_, table, _)| union.merge(table));
-        assert_eq!(index.union(), union);
     }
 }

@@ -17,6 +17,8 @@ pub const MAX_DIGESTS: usize = 256;
 const FIRST_IS_SELECTIVE: u8 = 0x80;
 /// The last byte of a stack that names a step.
 const STEP: u8 = 0x41;
+/// The whole of an empty stack.
+const NO_STACK: u8 = 0x40;
 const BAD: Malformed = Malformed("path stack");
 
 /// Which BONCHI a link speaks.
@@ -101,6 +103,9 @@ impl PathStack {
             let (before, &id) = bytes.split_last_chunk().ok_or(BAD)?;
             return Ok((before, PathStack::of_step(NodeId(u32::from_le_bytes(id)))));
         }
+        if last == NO_STACK {
+            return Ok((bytes, PathStack::default()));
+        }
         let count = usize::from(last & !FIRST_IS_SELECTIVE);
         if !(1..=MAX_STACK).contains(&count) {
             return Err(BAD);
@@ -121,7 +126,11 @@ impl PathStack {
     pub fn write(&self, out: &mut Vec<u8>) {
         self.nodes.iter().for_each(|node| out.extend_from_slice(&node.0.to_le_bytes()));
         let count = self.nodes.len() as u8 | if self.first_is_selective { FIRST_IS_SELECTIVE } else { 0 };
-        out.push(if self.is_step { STEP } else { count });
+        out.push(match self.nodes.len() {
+            0 => NO_STACK,
+            _ if self.is_step => STEP,
+            _ => count,
+        });
     }
 }
 

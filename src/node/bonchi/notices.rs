@@ -5,16 +5,21 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 
 use crate::base::link_id::LinkId;
+use crate::base::tick::Tick;
 use crate::flow::{DropReason, Work};
+use crate::node::link::Link;
 use crate::node::links::{Handled, Links};
 use crate::node::shared::Shared;
 use crate::route::bonchi::{Notices, Shelf};
 use crate::wire::bonchi::{Digest, MAX_DIGESTS};
 use crate::wire::vendor::{Digests, NOTICES, PULL};
-use crate::wire::{Frame, Guid, Header, Kind};
+use crate::wire::{Frame, Guid};
 
-/// How long notices gather before they share a message.
+/// Notices gather for this long. Then they go once they are worth a packet's headers, or can share a
+/// packet with queries, or have waited the longest.
 const GATHER: Duration = Duration::from_millis(500);
+const WORTH_A_PACKET: usize = 16;
+const LONGEST_WAIT: Duration = Duration::from_millis(2500);
 /// How long the kept branch has to deliver after a notice, on top of a few batch delays.
 const GRACE: Duration = Duration::from_millis(400);
 /// After a pull the link floods for this long. Where rules keep failing, they cost little more than that.
@@ -24,15 +29,16 @@ fn notices_of(links: &mut Links, id: LinkId) -> Result<&mut Notices, DropReason>
     links.bonchi_mut(id)?.notices.as_mut().ok_or(DropReason::Unexpected)
 }
 
-/// Sends the notices that have gathered, if they fill a message or have waited long enough.
+/// Sends the notices that have gathered, if it is time.
 pub(in crate::node) fn tell(links: &mut Links, to: LinkId) {
     let now = links.now();
-    let Ok(notices) = notices_of(links, to) else { return };
+    let Some(Link { bonchi: Some(bonchi), egress, .. }) = links.open_mut(to) else { return };
+    let Some(notices) = &mut bonchi.notices else { return };
     let (count, since) = notices.untold();
-    if count == MAX_DIGESTS || (count > 0 && now - since >= GATHER) {
+    let is_cheap = count >= WORTH_A_PACKET || egress.due() != Tick::NEVER;
+    if count == MAX_DIGESTS || (count > 0 && now - since >= if is_cheap { GATHER } else { LONGEST_WAIT }) {
         let digests: ArrayVec<_, MAX_DIGESTS> = notices.take_untold().collect();
-        let header = Header::new(Guid::default(), Kind::VENDOR, 1);
-        links.send_unhurried(to, header, |out| Digests::write(NOTICES, &digests, out));
+        links.send_advice(to, |out| Digests::write(NOTICES, &digests, out));
     }
 }
 
@@ -44,10 +50,12 @@ pub(in crate::node) fn on_notices(
 ) -> Handled {
     let (now, notices) = (links.now(), notices_of(links, from)?);
     let heard = &shared.bonchi().ok_or(DropReason::Unexpected)?.heard;
-    digests
-        .iter()
-        .filter(|&digest| heard.misses(now, digest))
-        .for_each(|digest| notices.wait_for(now, digest));
+    for digest in digests.iter() {
+        notices.cancel(digest);
+        if heard.misses(now, digest) {
+            notices.wait_for(now, digest);
+        }
+    }
     links.charge(Work::of_deliveries(8 * digests.iter().len()));
     pull_missing(shared, links, from);
     Ok(())

@@ -105,7 +105,13 @@ impl Repairs {
             bonchi.list.sort_by_key(|addr| (*addr <= *advertised, *addr));
             let overlay = &mut *self.shared.overlay.lock();
             let mut others = bonchi.list.iter().filter(|&addr| addr != advertised);
-            if let Some(&addr) = others.find(|&&addr| overlay.reach.allows_learnt(addr, opening.peer.ip()))
+            // Where pulls heal the rules, a node with links enough needs no more. Each would bring duplicates.
+            let left = overlay.roster.peers().filter(|peer| peer.link != id).count();
+            let is_needed =
+                bonchi.notices.is_none() || config.repair == Repair::Lists || left < config.degree.max(2);
+            if is_needed
+                && let Some(&addr) =
+                    others.find(|&&addr| overlay.reach.allows_learnt(addr, opening.peer.ip()))
                 && self.calls.try_spend(now, CALLS, 1.0)
             {
                 overlay.dialler.request(addr, Reason::Repair);
@@ -138,7 +144,7 @@ impl Repairs {
     pub fn tend(&self, links: &mut Links, id: LinkId) {
         let now = links.now();
         let Some(Link { bonchi: Some(bonchi), opening, .. }) = links.open_mut(id) else { return };
-        bonchi.rules.expire(now);
+        bonchi.rules.expire(now, bonchi.version());
         let overlay = self.shared.overlay.lock();
         let version = overlay.roster.version();
         let is_wanted = self.shared.config.repair != Repair::Reset && bonchi.listed_version != version;
@@ -150,7 +156,7 @@ impl Repairs {
         let addrs: Vec<_> =
             addrs.filter(|addr| may_dial(addr.ip(), opening.peer.ip())).take(MAX_LISTED).collect();
         drop(overlay);
-        links.send_vendor_with(id, Guid::default(), |out| Neighbours::write(addrs.into_iter(), out));
+        links.send_advice(id, |out| Neighbours::write(addrs.into_iter(), out));
     }
 }
 

@@ -1,12 +1,15 @@
 //! BONCHI's state for one link.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use crate::base::bucket::Bucket;
 use crate::base::tick::Tick;
-use crate::flow::DropReason;
+use crate::flow::{DropReason, Egress};
 use crate::route::bonchi::{Endings, Notices, RuleKey, Rules};
 use crate::wire::bonchi::{NodeId, PathStack, Version};
+
+const FLOOD_AFTER_SHEDDING: Duration = Duration::from_secs(10);
 
 /// Why a link is not sent a copy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,9 +57,20 @@ impl BonchiLink {
         })
     }
 
+    pub fn version(&self) -> Version {
+        if self.notices.is_some() { Version::WithNotices } else { Version::First }
+    }
+
     /// Whether it knows the stacks that name a step of a dynamic query.
     pub fn takes_steps(&self) -> bool {
         self.notices.is_some()
+    }
+
+    /// A link that sheds messages can't be a kept branch, and has no room for stacks and notices. So it
+    /// carries queries as a plain link would.
+    #[inline]
+    pub fn floods(&self, now: Tick, egress: &Egress) -> bool {
+        self.version() == Version::WithNotices && egress.has_shed_within(now, FLOOD_AFTER_SHEDDING)
     }
 
     /// Splits an arriving query's payload from its stack.
@@ -67,10 +81,10 @@ impl BonchiLink {
         us: NodeId,
     ) -> Result<(&'a [u8], PathStack), DropReason> {
         let (payload, path) = PathStack::split_off(bytes)?;
-        match path.step() {
-            Some(_) if !self.takes_steps() => return Err(DropReason::Malformed),
-            Some(_) => {}
-            None => self.neighbour = path.last().copied(),
+        match path.last().filter(|_| path.step().is_none()) {
+            Some(&sender) => self.neighbour = Some(sender),
+            None if self.takes_steps() => {}
+            None => return Err(DropReason::Malformed),
         }
         self.used_at = Some(now);
         if path.contains(&us) { Err(DropReason::Duplicate) } else { Ok((payload, path)) }

@@ -102,6 +102,7 @@ impl Links {
         if let Some(at) = self.peers.iter().position(|&peer| peer == id) {
             self.peers.swap_remove(at);
             self.ledger.close(id);
+            self.shared.set_has_peers(self.worker, !self.peers.is_empty());
         }
     }
 
@@ -111,7 +112,6 @@ impl Links {
         let ended = self.ended.pop_front();
         if ended.is_none() && !self.gone.is_empty() {
             self.gone.drain(..).for_each(|id| self.slots.remove(id));
-            self.shared.set_has_links(self.worker, self.slots.len() > 0);
         }
         ended
     }

@@ -76,13 +76,11 @@ impl Links {
         });
     }
 
-    /// Sends a short message that can wait until the link has something else to send, and can be shed.
-    pub fn send_unhurried(&mut self, to: LinkId, header: Header, payload: impl FnOnce(&mut Vec<u8>)) {
-        self.compose(header, payload, |links, message| {
-            links.with_open(to, |link, cx| {
-                let span = cx.store.log.append(cx.now, LinkId::LOCAL, message);
-                link.egress.send_requests(cx, span, Pace::Unhurried);
-            })
+    /// Sends a vendor message that can wait for company, and that can be done without.
+    pub fn send_advice(&mut self, to: LinkId, payload: impl FnOnce(&mut Vec<u8>)) {
+        // Nothing refers to its GUID, and a constant one deflates to nothing.
+        self.compose(Header::new(Guid::default(), Kind::VENDOR, 1), payload, |links, message| {
+            links.with_open(to, |link, cx| link.egress.send_advice(cx, message))
         });
     }
 

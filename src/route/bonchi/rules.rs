@@ -8,13 +8,15 @@ use foldhash::fast::FixedState;
 
 use super::mix;
 use crate::base::tick::Tick;
-use crate::wire::bonchi::{MAX_STACK, NodeId, PathStack};
+use crate::wire::bonchi::{MAX_STACK, NodeId, PathStack, Version};
 
 pub const MAX_RULES: usize = 1024;
-/// A rule goes when it has withheld nothing for the first time, and after the second in any case,
-/// so that a wrong one can't last.
-const RULE_IDLE: Duration = Duration::from_secs(120);
+/// A rule goes when it has withheld nothing for this long. Leaves of one ultrapeer may search only
+/// every few minutes.
 const RULE_LIFETIME: Duration = Duration::from_secs(600);
+/// Without notices nothing shows that a rule is wrong, so it goes when it has been idle for this long,
+/// and after its lifetime in any case.
+const UNCHECKED_IDLE: Duration = Duration::from_secs(120);
 
 /// Names a rule: the hash of the ending that it withholds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -100,8 +102,11 @@ impl Rules {
         self.0.remove(&hash);
     }
 
-    pub fn expire(&mut self, now: Tick) {
-        self.0.retain(|_, rule| now - rule.used_at < RULE_IDLE && now - rule.set_at < RULE_LIFETIME);
+    pub fn expire(&mut self, now: Tick, version: Version) {
+        self.0.retain(|_, rule| match version {
+            Version::First => now - rule.used_at < UNCHECKED_IDLE && now - rule.set_at < RULE_LIFETIME,
+            Version::WithNotices => now - rule.used_at < RULE_LIFETIME,
+        });
     }
 
     /// Forgets the rules whose kept branch may pass through `lost`, or with `None` all rules.

@@ -1,4 +1,5 @@
 use super::*;
+use crate::wire::bonchi::{Digest, Version};
 
 const US: NodeId = NodeId(0);
 
@@ -83,9 +84,67 @@ fn rules_are_capped_and_expire_sooner_when_idle() {
     assert_eq!(taken.count(), MAX_RULES - 1);
     for (seconds, left) in [(100, MAX_RULES), (200, 1), (599, 1), (600, 0)] {
         rules.find(at(1000 * seconds), &Endings::of(&path("ACD")));
-        rules.expire(at(1000 * seconds));
+        rules.expire(at(1000 * seconds), Version::First);
         assert_eq!(rules.len(), left, "{seconds} s");
     }
+}
+
+#[test]
+fn with_notices_a_rule_lasts_as_long_as_it_is_used() {
+    let mut rules = rule("ACD", "AB");
+    for minute in [9, 18, 27] {
+        rules.expire(at(60_000 * minute), Version::WithNotices);
+        assert!(rules.find(at(60_000 * minute), &Endings::of(&path("ACD"))).is_some());
+    }
+    rules.expire(at(60_000 * 37), Version::WithNotices);
+    assert!(rules.is_empty());
+}
+
+/// A copy of one query that the step `step` has sent.
+fn step_copy(step: u32, link: u16, hops: u8) -> QueryCopy {
+    QueryCopy { from: LinkId::new(0, link, 1), ttl: 2, hops, path: PathStack::of_step(NodeId(step)) }
+}
+
+#[test]
+fn of_a_steps_copies_the_nearest_is_kept_and_a_later_step_only_if_it_brings_news() {
+    let (paths, link) = (Paths::new(64), |slot| Some(LinkId::new(0, slot, 1)));
+    let offer = |copy, is_news| paths.offer_step(Tick::ZERO, GuidHash(7), &copy, is_news);
+    assert_eq!(offer(step_copy(1, 0, 3), true), None);
+    assert_eq!(offer(step_copy(1, 1, 2), false), link(0));
+    assert_eq!(offer(step_copy(1, 2, 3), false), link(2));
+    assert_eq!(offer(step_copy(1, 1, 2), false), None);
+    assert_eq!(offer(step_copy(2, 1, 1), false), link(1));
+    assert_eq!(offer(step_copy(3, 4, 1), true), None);
+}
+
+#[test]
+fn a_notice_is_not_sent_to_a_neighbour_that_has_sent_its_own() {
+    let mut notices = Notices::default();
+    for digest in [2, 5, 6].map(Digest) {
+        notices.withhold(Tick::ZERO, Withheld { digest, source: LinkId::LOCAL, place: 0..0, rule: None });
+    }
+    [4, 8].map(Digest).into_iter().for_each(|theirs| notices.cancel(theirs));
+    assert_eq!(notices.take_untold().collect::<Vec<_>>(), [2, 6].map(Digest));
+    notices.cancel(Digest(2));
+    assert!(notices.pull(Digest(2)).is_some() && notices.pull(Digest(2)).is_none());
+}
+
+#[test]
+fn a_step_recurs_only_when_another_query_takes_it() {
+    let heard = Heard::new(64, 1);
+    let taken = [2, 3, 4].map(|digest| heard.step_recurs(Tick::ZERO, NodeId(1), Digest(digest)));
+    assert_eq!(taken, [false, false, true]);
+}
+
+#[test]
+fn a_spent_query_is_still_missed_in_a_copy_that_goes_on() {
+    let (heard, spent, goes_on) = (Heard::new(64, 1), Digest(2), Digest(3));
+    let missed = || [spent, goes_on].map(|copy| heard.misses(Tick::ZERO, copy));
+    assert_eq!(missed(), [true, true]);
+    heard.note(Tick::ZERO, spent);
+    assert_eq!(missed(), [false, true]);
+    heard.note(Tick::ZERO, goes_on);
+    assert_eq!(missed(), [false, false]);
 }
 
 #[test]
