@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use filbert::catalog::Catalog;
-use filbert::node::{self, Config, Node, Repair, Shared};
+use filbert::node::{self, Config, Mode, Node, Repair, Shared};
 use filbert::wire::{DEFAULT_PORT, FileRecord, ServentId, Sha1Urn};
 
+use crate::pipe::PACKET_HEADERS;
 use crate::setup::{MAX_TTL, Repairs, Setup};
 
 /// No socket is ever opened to these.
@@ -29,6 +30,7 @@ pub struct Host {
     pub files: Vec<String>,
     /// 0 is unlimited.
     pub kbps: u64,
+    pub packet_headers: usize,
 }
 
 impl Host {
@@ -49,12 +51,12 @@ impl Host {
             },
             dcma: None,
             selection: None,
-            // Tables would keep a query from its last hop, whatever is being measured.
-            last_hop_routing: false,
+            // Without leaves the tables are empty, and would keep every query from its last hop.
+            last_hop_routing: setup.leaves > 0,
             routes: (2 * setup.queries).clamp(256, 2048),
             ..Config::default()
         };
-        Host { config, files: Vec::new(), kbps: setup.bandwidth }
+        Host { config, files: Vec::new(), kbps: setup.bandwidth, packet_headers: PACKET_HEADERS }
     }
 
     /// A node that keeps up the setup's degree, and has a few slots to spare for callers.
@@ -63,6 +65,13 @@ impl Host {
         (host.config.degree, host.config.max_peers) = (setup.degree, setup.degree + setup.spare);
         host.config.bonchi = setup.bonchi;
         host
+    }
+
+    /// A leaf whose table has these words, and which has no file with more than one of them.
+    pub fn leaf(setup: &Setup, words: Vec<String>) -> Host {
+        let mut host = Host::new(setup);
+        host.config.mode = Mode::Leaf;
+        Host { files: words, kbps: 0, ..host }
     }
 
     pub fn make_plain(&mut self) {

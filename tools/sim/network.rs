@@ -22,7 +22,7 @@ use crate::topology::Graph;
 
 /// A query of the usual length, for which no node has a file.
 pub const UNANSWERED: &str = "harbour lights at dawn";
-const TIME_TO_PULL: Duration = Duration::from_secs(3);
+const TIME_TO_PULL: Duration = Duration::from_secs(4);
 /// How many hosts a web cache would name.
 const CACHED_HOSTS: usize = 20;
 
@@ -82,8 +82,13 @@ pub struct Network {
 impl Network {
     /// A network whose hits all go by the links, where the tap sees them.
     pub fn start(setup: &Setup, graph: &Graph, mut host: impl FnMut(usize) -> Host) -> Network {
+        let (mut matching, words) = (setup.rng("matching"), setup.vocabulary());
         let without_udp = |node| {
-            let mut host = host(node);
+            let mut host = match setup.ultrapeer_of(node) {
+                None => host(node),
+                Some(_) if matching.f64() < setup.matching => Host::leaf(setup, words.clone()),
+                Some(_) => Host::leaf(setup, Vec::new()),
+            };
             host.config.udp = false;
             host.config.detect_firewall = false;
             host
@@ -98,16 +103,23 @@ impl Network {
         host: impl FnMut(usize) -> Host,
         datagrams: Datagrams,
     ) -> Network {
-        let mut hosts: Vec<_> = (0..graph.nodes()).map(host).collect();
+        let mut hosts: Vec<_> = (0..graph.nodes() * (1 + setup.leaves)).map(host).collect();
         setup
             .pick(setup.share_of_nodes(setup.plain), "plain")
             .into_iter()
             .for_each(|node| hosts[node].make_plain());
         let mut rng = setup.rng("network");
         let machines = hosts.into_iter().enumerate().map(|(node, mut host)| {
-            host.config.max_peers = host.config.max_peers.max(graph.degree(node));
+            host.config.max_peers =
+                host.config.max_peers.max(graph.degree(setup.ultrapeer_of(node).unwrap_or(node)));
             let node = Some(Box::new(host.boot(node, &mut rng)));
-            Machine { node, line: Line::new(host.kbps), tick_at: None, host, ends: Vec::new() }
+            Machine {
+                node,
+                line: Line::new(host.kbps, host.packet_headers),
+                tick_at: None,
+                host,
+                ends: Vec::new(),
+            }
         });
         let mut network = Network {
             tap: Tap::new(graph.nodes()),
@@ -123,16 +135,28 @@ impl Network {
         let links: Vec<_> = graph.links().collect();
         shown("links", links.into_iter())
             .for_each(|(a, b)| network.call(a, Dial::Host(address(b), Reason::Degree)));
+        (0..graph.nodes()).for_each(|node| network.attach_leaves(node));
         // No clock ticks yet, or nodes would dial for the links that are still on their way.
         while let Some(due) = network.agenda.next() {
             network.handle(due);
         }
-        for node in 0..graph.nodes() {
+        for node in 0..network.machines.len() {
             let phase = Duration::from_micros(network.rng.u64(..1_000_000));
             network.schedule_tick(node, network.now() + phase);
         }
         network.run_for(Duration::from_secs(2) + setup.lull());
         network
+    }
+
+    fn attach_leaves(&mut self, node: usize) {
+        self.setup
+            .leaves_of(node)
+            .for_each(|leaf| self.call(leaf, Dial::Host(address(node), Reason::Degree)));
+    }
+
+    /// Whether both ends are nodes of the graph. A leaf's link is not measured.
+    fn is_between_nodes(&self, end: EndId) -> bool {
+        [end, end.other()].iter().all(|end| self.setup.ultrapeer_of(self.ends[end.0 as usize].node).is_none())
     }
 
     pub fn now(&self) -> Tick {
@@ -154,8 +178,8 @@ impl Network {
     /// Runs until no query or hit is under way, no dynamic query has steps left, and BONCHI has had
     /// time to pull what it missed.
     pub fn finish_queries(&mut self) {
-        let has_bonchi = self.machines.iter().any(|machine| machine.host.config.bonchi);
-        let lull = self.setup.lull() + if has_bonchi { TIME_TO_PULL } else { Duration::ZERO };
+        // Flooding waits as long, or BONCHI alone would be charged for the pings of that time.
+        let lull = self.setup.lull() + TIME_TO_PULL;
         self.run_for(lull);
         while self.now() - self.tap.last_traced < lull || self.is_searching() {
             self.run_for(lull / 4);
@@ -169,14 +193,16 @@ impl Network {
             .any(|node| node.snapshot(self.now()).searches > 0)
     }
 
+    /// A dynamic query is asked by one of the origin's leaves, if it has any.
     pub fn search(&mut self, origin: usize, text: &str, style: Style) {
+        let asker = self.setup.leaves_of(origin).next().filter(|_| style == Style::Dynamic).unwrap_or(origin);
         let (now, guid) = (self.now(), Guid::from_random(self.rng.u128(..)));
         let mut payload = Vec::new();
         Query::new(text).write(&mut payload);
-        let stamped = self.machines[origin].node.as_ref().map(|node| node.shared().reachability.stamp(guid));
+        let stamped = self.machines[asker].node.as_ref().map(|node| node.shared().reachability.stamp(guid));
         let guid = stamped.unwrap_or(guid);
         self.tap.follow(guid, origin, now, self.alive - 1);
-        self.with_node(origin, |node| node.search(now, guid, &payload, style));
+        self.with_node(asker, |node| node.search(now, guid, &payload, style));
     }
 
     /// Tells each node of some others, as a web cache would.
@@ -215,13 +241,15 @@ impl Network {
         machine.node = Some(Box::new(machine.host.boot(node, &mut self.rng)));
         self.alive += 1;
         neighbours.for_each(|neighbour| self.call(node, Dial::Host(address(neighbour), Reason::Degree)));
+        self.attach_leaves(node);
     }
 
     /// The links that both ends hold open.
     pub fn graph(&self) -> Graph {
         let is_open = |end: &End| end.link.is_some() && end.stream.is_open();
+        let nodes = self.tap.copies_by_node.len();
         let links = self.ends.as_chunks().0.iter().filter(|[a, b]| is_open(a) && is_open(b));
-        Graph::of(self.machines.len(), links.map(|[a, b]| (a.node, b.node)))
+        Graph::of(nodes, links.map(|[a, b]| (a.node, b.node)))
     }
 
     fn end(&mut self, id: EndId) -> &mut End {
@@ -259,7 +287,9 @@ impl Network {
                 self.end(from.other()).link = None;
                 self.with_node(to, |node| node.handle_closed(now, link, "closed"));
             } else {
-                self.tap.delivered(now, to, &mut self.ends[from.0 as usize].stream, &packet);
+                if self.is_between_nodes(from) {
+                    self.tap.delivered(now, to, &mut self.ends[from.0 as usize].stream, &packet);
+                }
                 self.with_node(to, |node| node.handle_bytes(now, link, &packet));
             }
         }

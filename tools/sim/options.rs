@@ -41,7 +41,7 @@ pub struct Options {
     /// pool the runs of this many seeds in a row (1)
     #[argh(option)]
     seeds: Option<u64>,
-    /// ring, random, small-world, power-law, mesh or bridged
+    /// ring, chords, random, small-world, power-law, mesh or bridged
     #[argh(option)]
     topology: Option<Topology>,
     /// the number of nodes
@@ -68,6 +68,15 @@ pub struct Options {
     /// the share of nodes that speak plain Gnutella only
     #[argh(option)]
     plain: Option<f64>,
+    /// leaves for each node; with any, ultrapeers exchange routing tables, and leaves ask the dynamic queries
+    #[argh(option)]
+    leaves: Option<usize>,
+    /// the share of the leaves whose tables match the queries
+    #[argh(option)]
+    matching: Option<f64>,
+    /// the number of nodes that have the file that is sought
+    #[argh(option)]
+    holders: Option<usize>,
     /// the number of queries; for dcma, of each period
     #[argh(option)]
     queries: Option<usize>,
@@ -118,7 +127,7 @@ impl Options {
         }
         apply!(seed, seeds, topology, nodes, degree, spare, delay, spread, jitter, bandwidth, plain);
         apply!(queries, origins, interval, ttl, dynamic, fail, lifetime, repair, periods);
-        apply!(compress, batch_delay);
+        apply!(compress, batch_delay, leaves, matching, holders);
         let most_links = setup.nodes.saturating_sub(1);
         if setup.topology == Topology::Mesh || (self.degree.is_none() && setup.degree > most_links) {
             setup.degree = most_links;

@@ -17,19 +17,20 @@ const SEND_BUFFER: usize = 64 * 1024;
 pub struct Line {
     /// 0 is unlimited.
     kbps: u64,
+    headers: usize,
     /// All bytes carried, headers included.
     pub bytes: u64,
     free_at: Tick,
 }
 
 impl Line {
-    pub fn new(kbps: u64) -> Line {
-        Line { kbps, bytes: 0, free_at: Tick::ZERO }
+    pub fn new(kbps: u64, headers: usize) -> Line {
+        Line { kbps, headers, bytes: 0, free_at: Tick::ZERO }
     }
 
     /// Queues a packet, and returns when it will have crossed.
     pub fn carry(&mut self, now: Tick, payload: usize) -> Tick {
-        let bytes = (payload + PACKET_HEADERS) as u64;
+        let bytes = (payload + self.headers) as u64;
         self.bytes += bytes;
         let micros = (8000 * bytes).checked_div(self.kbps).unwrap_or(0);
         self.free_at = self.free_at.max(now) + Duration::from_micros(micros);
@@ -89,7 +90,7 @@ mod tests {
 
     #[test]
     fn packets_queue_on_a_line() {
-        let mut line = Line::new(8);
+        let mut line = Line::new(8, PACKET_HEADERS);
         assert_eq!([48, 148].map(|len| line.carry(Tick::ZERO, len).as_micros()), [100_000, 300_000]);
     }
 

@@ -1,6 +1,7 @@
 //! The parameters of a run.
 
 use std::fmt;
+use std::ops::Range;
 use std::time::Duration;
 
 use argh::FromArgValue;
@@ -8,6 +9,8 @@ use fastrand::Rng;
 use serde::Serialize;
 
 use crate::topology::{Graph, Topology};
+
+const VOCABULARY: usize = 1000;
 
 /// The highest TTL for which a path stack has room.
 pub const MAX_TTL: u8 = filbert::wire::bonchi::MAX_STACK as u8;
@@ -34,6 +37,9 @@ pub struct Setup {
     pub jitter: f64,
     pub bandwidth: u64,
     pub plain: f64,
+    pub leaves: usize,
+    pub matching: f64,
+    pub holders: usize,
     pub queries: usize,
     pub origins: usize,
     pub interval: u64,
@@ -63,6 +69,9 @@ impl Default for Setup {
             jitter: 0.0,
             bandwidth: 0,
             plain: 0.0,
+            leaves: 0,
+            matching: 1.0,
+            holders: 0,
             queries: 100,
             origins: 10,
             interval: 50,
@@ -96,6 +105,9 @@ impl Setup {
         within("degree", self.degree, 2, (self.nodes - 1).min(10_000))?;
         within("spare", self.spare, 0, 10_000)?;
         within("origins", self.origins, 1, self.nodes)?;
+        within("leaves", self.leaves, 0, 1000)?;
+        within("holders", self.holders, 0, self.nodes - self.origins)?;
+        within("matching", self.matching, 0.0, 1.0)?;
         within("queries", self.queries, 1, 10_000_000)?;
         within("seeds", self.seeds, 1, 10_000)?;
         within("periods", self.periods, 1, 10_000)?;
@@ -123,8 +135,32 @@ impl Setup {
         purpose.bytes().fold(Rng::with_seed(self.seed), stir)
     }
 
+    /// The words that queries are made of. They have six or eight letters, as on the field load.
+    pub fn vocabulary(&self) -> Vec<String> {
+        let mut rng = self.rng("vocabulary");
+        let mut word = |len| (0..len).map(|_| rng.lowercase()).collect();
+        (0..VOCABULARY).map(|rank| word([6, 8][rank % 2])).collect()
+    }
+
+    /// Three words for each query. One text for all would deflate to nothing.
+    pub fn texts(&self) -> Vec<String> {
+        let (words, mut rng) = (self.vocabulary(), self.rng("texts"));
+        let mut text = || [(); 3].map(|()| words[rng.usize(..VOCABULARY)].as_str()).join(" ");
+        (0..self.queries).map(|_| text()).collect()
+    }
+
     pub fn graph(&self) -> Graph {
         self.topology.build(self.nodes, self.degree, &mut self.rng("graph"))
+    }
+
+    /// Leaves are numbered after the nodes of the graph, which are their ultrapeers.
+    pub fn leaves_of(&self, node: usize) -> Range<usize> {
+        self.nodes + node * self.leaves..self.nodes + (node + 1) * self.leaves
+    }
+
+    /// `None` if it is no leaf.
+    pub fn ultrapeer_of(&self, leaf: usize) -> Option<usize> {
+        leaf.checked_sub(self.nodes)?.checked_div(self.leaves)
     }
 
     /// `count` different nodes.
@@ -170,6 +206,9 @@ impl fmt::Display for Setup {
             if share > 0.0 {
                 write!(f, ", {name} {:.0}%", 100.0 * share)?;
             }
+        }
+        if self.leaves > 0 {
+            write!(f, ", leaves {} a node of which {:.0}% match", self.leaves, 100.0 * self.matching)?;
         }
         if self.compress {
             write!(f, ", deflated in batches of {} ms", self.batch_delay)?;

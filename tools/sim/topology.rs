@@ -14,6 +14,8 @@ const REWIRED: f64 = 0.1;
 pub enum Topology {
     /// Each node is linked to its nearest on both sides and, for an odd degree, to its opposite.
     Ring,
+    /// A ring on which each node is linked to those 1, 3, 7, 15 and so on places away.
+    Chords,
     /// All nodes have the same degree.
     Random,
     /// Watts and Strogatz: a ring with some links moved.
@@ -35,6 +37,12 @@ impl Topology {
             Topology::Mesh => graph.add_ring(0..nodes, nodes - 1),
             Topology::PowerLaw => graph.grow(degree / 2, rng),
             Topology::Ring => graph.add_ring(0..nodes, degree),
+            Topology::Chords => {
+                let chords = (1..usize::BITS).map(|power| (1 << power) - 1).take(degree / 2);
+                for chord in chords.take_while(|&chord| chord < nodes) {
+                    (0..nodes).for_each(|node| graph.link(node, (node + chord) % nodes));
+                }
+            }
             Topology::Random | Topology::SmallWorld => {
                 graph.add_ring(0..nodes, degree);
                 let swaps_per_link = if self == Topology::Random { 10.0 } else { REWIRED / 2.0 };

@@ -11,7 +11,7 @@ use filbert::node::Style;
 
 use crate::chart::{Chart, Scale, Series};
 use crate::host::Host;
-use crate::network::{Network, UNANSWERED};
+use crate::network::Network;
 use crate::progress::{run_all, shown};
 use crate::report::{Cell, Report, Row, Table};
 use crate::setup::Setup;
@@ -55,9 +55,13 @@ impl Run {
     pub fn new(setup: &Setup, graph: &Graph, routing: Routing, trouble: Trouble) -> Run {
         let mut host = Host::new(setup);
         host.config.bonchi = routing == Routing::Bonchi;
-        let mut network = Network::start(setup, graph, |_| host.clone());
+        let texts = setup.texts();
         let nodes = setup.pick(setup.nodes, "origins");
         let (origins, others) = nodes.split_at(setup.origins);
+        let mut network = Network::start(setup, graph, |node| {
+            let has_it = others[others.len() - setup.holders..].contains(&node);
+            Host { files: if has_it { texts.clone() } else { Vec::new() }, ..host.clone() }
+        });
         let (mut styles, mut churn) = (setup.rng("styles"), setup.rng("churn"));
         let mut away = VecDeque::new();
         let mut overhead = vec![network.tap.overhead];
@@ -78,7 +82,7 @@ impl Run {
             }
             let style =
                 if styles.f64() < setup.dynamic { Style::Dynamic } else { Style::Flood { ttl: setup.ttl } };
-            network.search(origins[query % origins.len()], UNANSWERED, style);
+            network.search(origins[query % origins.len()], &texts[query], style);
             network.run_for(setup.interval());
             overhead.push(network.tap.overhead);
         }
@@ -92,6 +96,7 @@ impl Run {
 /// The runs of all seeds with one routing.
 struct Pool {
     routing: Routing,
+    has_holders: bool,
     runs: Vec<Run>,
 }
 
@@ -99,6 +104,7 @@ impl Pool {
     fn new(setup: &Setup, routing: Routing, trouble: Trouble) -> Pool {
         Pool {
             routing,
+            has_holders: setup.holders > 0,
             runs: run_all(setup.each_seed(), |setup| Run::new(&setup, &setup.graph(), routing, trouble)),
         }
     }
@@ -117,7 +123,7 @@ impl Pool {
             let spent = |run: &Run| count(run.overhead[queries.end]) - count(run.overhead[queries.start]);
             mean(self.runs.iter().map(|run| spent(run) as f64)) / queries.len() as f64
         };
-        vec![
+        let mut row = vec![
             ("queries", Cell::text(phase)),
             ("routing", Cell::text(self.routing.name())),
             ("messages", Cell::Number(summary.messages)),
@@ -127,7 +133,12 @@ impl Pool {
             ("reach", Cell::Share(summary.reach)),
             ("least reach", Cell::Share(summary.least_reach)),
             ("delay ms", Cell::Number(summary.delay_ms)),
-        ]
+        ];
+        if self.has_holders {
+            row.push(("answered", Cell::Share(summary.answered)));
+            row.push(("first hit ms", Cell::Number(summary.first_hit_ms)));
+        }
+        row
     }
 }
 

@@ -15,6 +15,8 @@ use crate::tap::Summary;
 use crate::topology::Graph;
 
 const MODEM: usize = 0;
+/// Ehlers counts no TCP timestamps.
+const PACKET_HEADERS: usize = 40;
 const QUERIES: usize = 1200;
 const INTERVAL: Duration = Duration::from_millis(100);
 /// Four letters make a query of 30 bytes.
@@ -39,7 +41,7 @@ pub fn run(seed: u64, kbps: u64, window: WindowMode) -> Outcome {
         let mut host = Host::new(&setup);
         host.config.window = window;
         match node {
-            MODEM => Host { kbps, ..host },
+            MODEM => Host { kbps, packet_headers: PACKET_HEADERS, ..host },
             _ => Host { files: vec![format!("{} {}", WORDS[node - 1], "x".repeat(PADDING))], ..host },
         }
     });

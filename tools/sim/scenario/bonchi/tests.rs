@@ -1,4 +1,5 @@
 use super::*;
+use crate::network::UNANSWERED;
 use crate::setup::{MAX_TTL, Repairs};
 use crate::topology::Topology;
 
