@@ -9,13 +9,14 @@ use super::tally::Tally;
 use super::uplink::Uplink;
 use super::{Found, LOCAL_PEER};
 use crate::net;
-use crate::node::Style;
+use crate::node::{Mode, Style};
+use crate::route::dynamic::LIFETIME;
 
-/// How long ultrapeers go on spreading a query that has too few results.
-pub(super) const LIFETIME: Duration = Duration::from_secs(200);
-/// The results at which they stop, for a leaf's words and for its hash.
+/// The results at which an ultrapeer stops spreading a query: a leaf's for words, a leaf's for a
+/// hash, and its own.
 const ENOUGH_RESULTS: usize = 50;
 const ENOUGH_SOURCES: usize = 10;
+const ENOUGH_FOR_ULTRAPEER: usize = 150;
 const LONGEST_WAIT: Duration = Duration::from_secs(365 * 86_400);
 
 /// Where and how to search.
@@ -175,7 +176,11 @@ impl Search {
     /// They ask one neighbour after another for some minutes, or until there are results enough,
     /// and don't say when they have finished.
     pub fn may_find_more(&self) -> bool {
-        let enough = if self.question.urn.is_some() { ENOUGH_SOURCES } else { ENOUGH_RESULTS };
+        let enough = match self.question.urn {
+            _ if self.uplink.relay().config().mode == Mode::Ultrapeer => ENOUGH_FOR_ULTRAPEER,
+            Some(_) => ENOUGH_SOURCES,
+            None => ENOUGH_RESULTS,
+        };
         self.is_linked() && self.started.elapsed() < LIFETIME && self.tally.counted() < enough
     }
 

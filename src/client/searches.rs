@@ -11,9 +11,9 @@ use serde::{Deserialize, Serialize};
 
 use super::question::Question;
 use super::queue::Queue;
-use super::search::LIFETIME;
 use super::uplink::Uplink;
 use super::{Found, Search, SearchError};
+use crate::route::dynamic::LIFETIME;
 use crate::wire::Sha1Urn;
 
 /// One more forgets the oldest that has stopped.

@@ -104,6 +104,21 @@ fn the_command_says_when_it_stops_before_the_search_has() {
 }
 
 #[test]
+fn an_ultrapeers_own_search_goes_on_for_more_results_than_a_leafs() {
+    let listener = Listener::fresh();
+    let us = Driven::start(&["--udp", "off", "--peer", &listener.addr.to_string()]);
+    let neighbour = Script::ultrapeer().answer(listener.accept());
+    neighbour.sync();
+    us.ok("POST", "/searches", json!({"query": "harbour"}));
+    let query = neighbour.next(Kind::QUERY);
+    for (id, may_find_more) in [(1, true), (2, true), (3, false)] {
+        answer(&neighbour, &query, id, "harbour.ogg", 50).for_each(drop);
+        let search = us.wait_for("/searches/1", "/total", 50 * u32::from(id));
+        assert_eq!(search["may_find_more"], may_find_more);
+    }
+}
+
+#[test]
 fn the_oldest_stopped_search_makes_room_and_running_ones_do_not() {
     let us = Driven::start(&[]);
     (0..16).for_each(|_| drop(us.ok("POST", "/searches", json!({"query": "harbour"}))));
