@@ -1,6 +1,7 @@
 //! Searching, downloading and browsing. The calls block, and need no running servent of ours.
 
 mod browse;
+mod dht;
 mod download;
 mod found;
 #[doc(hidden)]

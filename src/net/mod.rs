@@ -8,6 +8,7 @@
 mod acceptor;
 mod blocking;
 mod calls;
+mod dht;
 mod hub;
 mod inbox;
 pub mod mapping;
@@ -19,6 +20,7 @@ mod throttle;
 mod udp;
 mod worker;
 
+pub use dht::{DhtNode, DhtSearch};
 pub use hub::Handoff;
 pub use peers::{ConnectError, from_this_machine, is_host_name, peer_name};
 pub use relay::{Relay, RelayConfig, Snapshot, WorkerSnapshot};

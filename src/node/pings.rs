@@ -20,6 +20,7 @@ use crate::flow::DropReason;
 use crate::overlay::{Blocklist, Role, may_dial};
 use crate::route::{Arrival, CachedPong, Pressure, Request};
 use crate::wire::datagram::{UdpPong, serves_guess};
+use crate::wire::dht::is_active_node;
 use crate::wire::{Frame, Header, Kind, Pong};
 
 /// Pings that go beyond us, and pongs that we learn from, on one link.
@@ -167,6 +168,9 @@ impl Pings {
         let noted = link.role != Role::Leaf && link.rations.pongs.try_spend(now, PONGS, 1.0);
         if noted {
             self.shared.learn_host(pong.addr, link.opening);
+            if is_active_node(frame.payload()) {
+                self.shared.learn_dht_seed(pong.addr, link.opening.peer.ip());
+            }
             if serves_guess(frame.payload()) {
                 self.shared.learn_guess_server(pong.addr, link.opening.peer.ip());
             }

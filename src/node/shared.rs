@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use arrayvec::ArrayVec;
+use crossbeam_channel::{Receiver, Sender, bounded};
 use fastrand::Rng;
 use parking_lot::Mutex;
 
@@ -26,6 +27,9 @@ use crate::route::{GuidHash, LeafIndex, PongCache, RouteTable};
 use crate::wire::bonchi::NodeId;
 use crate::wire::qrp::Table;
 use crate::wire::{MAX_PROXIES, ServentId};
+
+/// Seeds that wait for the DHT's thread. More are dropped, as all further ones are when no DHT runs.
+const WAITING_DHT_SEEDS: usize = 32;
 
 /// What only the code around a node can know.
 #[derive(Clone, Debug)]
@@ -80,6 +84,7 @@ pub struct Shared {
     pub holdings: OnceLock<Box<dyn Holdings>>,
     /// The overlay is never locked while this is.
     pub(super) guess_servers: Mutex<GuessServers>,
+    dht_seeds: (Sender<SocketAddr>, Receiver<SocketAddr>),
     pub(super) routes: RouteTable,
     pub(super) leaf_index: Arc<LeafIndex>,
     pub(super) budget: Arc<Budget>,
@@ -106,6 +111,7 @@ impl Shared {
             reachability: Reachability::new(&config, &setup),
             holdings: OnceLock::new(),
             guess_servers: Mutex::default(),
+            dht_seeds: bounded(WAITING_DHT_SEEDS),
             routes: RouteTable::new(config.routes, secret),
             leaf_index: Arc::new(LeafIndex::new(setup.workers)),
             budget: Budget::new(config.memory, setup.workers),
@@ -201,6 +207,19 @@ impl Shared {
     pub fn on_port_mapped(&self, outside: IpAddr) {
         self.overlay.lock().own_address.on_mapped(outside);
         self.reachability.doubt();
+    }
+
+    /// Passes on an active DHT node that `told_by` has named, if it may be written to.
+    pub(super) fn learn_dht_seed(&self, addr: SocketAddr, told_by: IpAddr) {
+        let (sender, _) = &self.dht_seeds;
+        if !sender.is_full() && self.overlay.lock().reach.allows_learnt(addr, told_by) {
+            let _ = sender.try_send(addr);
+        }
+    }
+
+    /// The active DHT nodes that neighbours name, for one thread to take.
+    pub fn dht_seeds(&self) -> &Receiver<SocketAddr> {
+        &self.dht_seeds.1
     }
 
     /// Whether to announce that we are a GUESS server.

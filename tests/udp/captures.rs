@@ -1,5 +1,7 @@
 //! What gtk-gnutella 1.2.3 really sends. The addresses in it never meet a running servent.
 
+mod dht;
+
 use std::path::PathBuf;
 
 use filbert::wire::datagram::{self, UdpPing, UdpPong, UdpVendor, cut_hit, key_of, token_of};

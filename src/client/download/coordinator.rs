@@ -19,9 +19,11 @@ use super::plan::{Plan, SourceId};
 use super::scraps::Scraps;
 use super::source::Source;
 use super::swarm::{Searching, State, Swarm};
+use crate::client::dht::DhtSources;
 use crate::client::question::Question;
 use crate::client::uplink::Uplink;
-use crate::client::{Search, SearchOptions};
+use crate::client::{Magnet, Search, SearchOptions};
+use crate::net::DhtNode;
 use crate::wire::Sha1Urn;
 
 const SOURCES_AT_ONCE: usize = 8;
@@ -160,8 +162,11 @@ impl<'a> Coordinator<'a> {
             && !self.job.options.peers.is_empty()
         {
             state.searching = Searching::Running;
-            let (swarm, options) = (self.swarm.clone(), self.job.options.clone());
-            thread::Builder::new().name("finder".into()).spawn(move || find_sources(&swarm, &options))?;
+            let (swarm, magnet, options) =
+                (self.swarm.clone(), self.job.magnet.clone(), self.job.options.clone());
+            thread::Builder::new()
+                .name("finder".into())
+                .spawn(move || find_sources(&swarm, &magnet, &options))?;
         }
         Ok(())
     }
@@ -263,16 +268,20 @@ fn fetch_from(swarm: &Swarm, id: SourceId, source: Source, uplink: Option<&Uplin
     });
 }
 
-/// Searches by hash, and stays on the network for as long as pushes may be needed.
-fn find_sources(swarm: &Swarm, options: &DownloadOptions) {
+/// Searches by hash, among the peers and in the DHT, and stays on the network for as long as pushes may be needed.
+fn find_sources(swarm: &Swarm, magnet: &Magnet, options: &DownloadOptions) {
     let options = SearchOptions { peers: options.peers.clone(), wait: options.wait, walk: false };
     let name = swarm.state.lock().name.clone().unwrap_or_default();
     let mut search = match Search::as_leaf(Question::by_hash(swarm.urn, &name), &options) {
         Ok(search) => search,
         Err(error) => return swarm.update(|state| state.searching = Searching::Done(Some(error))),
     };
+    let dht = DhtNode::start(search.uplink().relay().clone(), None)
+        .inspect_err(|error| log::warn!("cannot ask the DHT: {error}"))
+        .ok();
+    let in_dht = dht.as_ref().map(|dht| DhtSources::start(dht, magnet, &[]));
     while !swarm.state.lock().closed {
-        if let Some(found) = search.next_within(TICK) {
+        for found in search.next_within(TICK).into_iter().chain(in_dht.iter().flat_map(DhtSources::news)) {
             swarm.suggest_name(&found.name);
             swarm.add(Source::of_hit(&found, swarm.urn, search.uplink().clone()));
         }

@@ -37,7 +37,7 @@ impl Scenario {
         let deflated = Setup { compress: true, ..usual };
         match self {
             Scenario::Papers => usual,
-            Scenario::Dht => Setup { nodes: 10_000, queries: 200, ..usual },
+            Scenario::Dht => Setup { nodes: 2000, queries: 100, ..usual },
             Scenario::Flood | Scenario::Bonchi => deflated,
             Scenario::Failure => Setup { queries: 400, ..deflated },
             Scenario::Churn => Setup { queries: 1200, ..deflated },
