@@ -4,14 +4,16 @@
 pub mod harness;
 
 use std::alloc::System;
-use std::io::{ErrorKind, Read, Write};
+use std::io::Write;
 use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
 use filbert::base::tick::Tick;
 use filbert::flow::DropReason;
-use filbert::net::{Relay, RelayConfig};
+use filbert::net::tls::{Handshake, Scratch, Session};
+use filbert::net::{Input, Relay, RelayConfig};
 use filbert::wire::bonchi::{NodeId, PathStack};
+use filbert::wire::handshake::{CONNECT_04, OK_04};
 use filbert::wire::qrp::{Table, WordHash};
 use filbert::wire::{Framer, Guid, Header, Kind, Query};
 use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
@@ -90,45 +92,73 @@ fn on_a_virtual_clock(workers: usize, congested: bool) {
 
 struct Peer {
     stream: TcpStream,
+    tls: Option<Session>,
+    scratch: Scratch,
+    /// How much of the relay's answer has yet to come.
+    greeting: usize,
     framer: Framer,
     pongs: Vec<u8>,
     queries: usize,
 }
 
 impl Peer {
-    fn connect(relay: &Relay) -> Peer {
+    fn connect(relay: &Relay, tls: bool) -> Peer {
         let mut stream = TcpStream::connect(relay.local_addrs()[0]).unwrap();
         stream.set_nodelay(true).unwrap();
-        stream.write_all(b"GNUTELLA CONNECT/0.4\n\n").unwrap();
-        stream.read_exact(&mut [0; b"GNUTELLA OK\n\n".len()]).unwrap();
+        let shake =
+            || Handshake::client(Vec::new(), Vec::new()).unwrap().advance(&mut stream).unwrap().unwrap();
+        let (tls, framer, pongs) = (tls.then(shake), Framer::preallocated(), Vec::with_capacity(1 << 16));
         stream.set_read_timeout(Some(Duration::from_millis(1))).unwrap();
-        Peer { stream, framer: Framer::preallocated(), pongs: Vec::with_capacity(1 << 16), queries: 0 }
+        let mut peer = Peer {
+            stream,
+            tls,
+            scratch: Scratch::default(),
+            greeting: OK_04.len(),
+            framer,
+            pongs,
+            queries: 0,
+        };
+        peer.send(CONNECT_04);
+        peer
+    }
+
+    fn send(&mut self, mut bytes: &[u8]) {
+        let Some(tls) = &mut self.tls else { return self.stream.write_all(bytes).unwrap() };
+        while !bytes.is_empty() {
+            let written = tls.write(&mut self.stream, [bytes, &[]], usize::MAX, &mut self.scratch);
+            bytes = &bytes[written.unwrap().content..];
+        }
     }
 
     fn read(&mut self) {
         let mut buffer = [0; 1 << 16];
-        let len = match self.stream.read(&mut buffer) {
-            Err(error) if error.kind() == ErrorKind::WouldBlock => return,
-            result => result.unwrap(),
+        let input = match &mut self.tls {
+            Some(tls) => tls.read(&mut self.stream, &mut buffer, &mut self.scratch),
+            None => Input::read(&mut self.stream, &mut buffer),
         };
-        self.pongs.clear();
-        let framed = self.framer.feed(&buffer[..len], |frame| match frame.header().kind {
-            Kind::PING => harness::pong(&mut self.pongs, frame.header().guid),
+        let Input::Bytes { len, .. } = input.unwrap() else { return };
+        let start = len.min(self.greeting);
+        self.greeting -= start;
+        let mut pongs = std::mem::take(&mut self.pongs);
+        pongs.clear();
+        let framed = self.framer.feed(&buffer[start..len], |frame| match frame.header().kind {
+            Kind::PING => harness::pong(&mut pongs, frame.header().guid),
             _ => self.queries += 1,
         });
         framed.unwrap();
-        self.stream.write_all(&self.pongs).unwrap();
+        self.send(&pongs);
+        self.pongs = pongs;
     }
 }
 
-/// The threads and channels too. Here a buffer may still grow when the machine pauses, so the
+/// The threads, channels and TLS too. Here a buffer may still grow when the machine pauses, so the
 /// bound is far below one allocation for each turn of the loop, let alone for each message.
 fn on_sockets(workers: usize, congested: bool) {
     let listen = vec![([127, 0, 0, 1], 0).into()];
     let relay =
         Relay::start(RelayConfig { node: harness::config(), listen, workers, ..RelayConfig::default() })
             .unwrap();
-    let mut peers = [(); 4].map(|()| Peer::connect(&relay));
+    let mut peers = [true, true, true, false].map(|tls| Peer::connect(&relay, tls));
     // Having answered once, a neighbour that stops reading is held to its window.
     while relay.snapshot().links().filter(|link| link.flow.rtt.is_some()).count() < peers.len() {
         peers.iter_mut().for_each(Peer::read);
@@ -138,7 +168,7 @@ fn on_sockets(workers: usize, congested: bool) {
         for turn in turns {
             bytes.clear();
             (0..20).for_each(|number| harness::query(&mut bytes, harness::guid(turn as u64, number), 1, 64));
-            peers[0].stream.write_all(&bytes).unwrap();
+            peers[0].send(&bytes);
             for peer in &mut peers[1 + usize::from(congested)..] {
                 while peer.queries < 20 * (turn + 1) {
                     assert!(Instant::now() < deadline, "queries were lost");

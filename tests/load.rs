@@ -60,6 +60,13 @@ fn compressed_links_and_leaves_get_their_queries() {
 }
 
 #[test]
+fn tls_links_get_their_queries() {
+    let report = carried("--tls --compress --leaves 20 --churn 100");
+    assert_eq!(row(&report, "load", "queries", "ultrapeers")["delivered"], 600);
+    assert_refused("--tls --blind", "the baseline has no --tls");
+}
+
+#[test]
 fn bonchi_links_get_their_queries() {
     assert_eq!(carried("--bonchi")["classes"][0]["bonchi"], 4);
 }

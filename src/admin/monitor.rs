@@ -138,6 +138,7 @@ fn describe(link: &LinkSnapshot, uptime: Duration, before: &Sample) -> Link {
         worker: link.id.worker(),
         age_seconds: link.age.as_secs_f64(),
         compressed: link.compressed,
+        tls: link.tls,
         bonchi_rules: link.bonchi_rules,
         table_slots: link.table_slots,
         traffic: both_ways(link.received, link.flow.sent),

@@ -28,7 +28,7 @@ pub struct Report {
     pub uptime_seconds: f64,
     /// By type of message.
     pub traffic: BTreeMap<String, Traffic>,
-    /// Bytes as they cross the links: compressed, and with handshakes.
+    /// Bytes as they cross the links: compressed and with handshakes, but without what TLS adds.
     pub wire_bytes_in: u64,
     pub wire_bytes_out: u64,
     /// By reason.
@@ -94,6 +94,8 @@ pub struct Link {
     pub worker: usize,
     pub age_seconds: f64,
     pub compressed: bool,
+    #[serde(default)]
+    pub tls: bool,
     /// `None` without BONCHI.
     pub bonchi_rules: Option<usize>,
     /// `None` until it has sent a query-routing table.

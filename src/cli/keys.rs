@@ -43,6 +43,8 @@ pub const KEYS: &[Key] = &[
         |s| Box::new(Firewalled(s))),
     key("udp", "send and take datagrams on the Gnutella port",
         |s| one(&mut s.udp, SWITCH)),
+    key("tls", "upgrade links to TLS, and take calls that open with it",
+        |s| one(&mut s.tls, SWITCH)),
     key("port-mapping", "ask the router to forward our port, by NAT-PMP or UPnP",
         |s| one(&mut s.port_mapping, SWITCH)),
     key("peer", "always keep a link to this host",

@@ -1,7 +1,7 @@
 //! A place on the network from which to search and push: a running servent, or a passing leaf.
 
-use std::io::Read;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpStream, ToSocketAddrs};
+use std::io::{ErrorKind, Read};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
@@ -14,6 +14,7 @@ use super::Found;
 use super::question::Question;
 use crate::net::{Relay, from_this_machine};
 use crate::overlay::{Access, is_host};
+use crate::sys::tcp::Stream;
 use crate::wire::handshake::block_len;
 use crate::wire::transfer::Firewalled;
 use crate::wire::{Responder, ServentId};
@@ -44,7 +45,7 @@ pub struct Us {
 #[derive(Default)]
 pub struct Calls {
     /// Oldest first. A call from a servent serves any download that waits for that servent.
-    awaited: Mutex<Vec<(ServentId, Sender<TcpStream>)>>,
+    awaited: Mutex<Vec<(ServentId, Sender<Stream>)>>,
     unread: AtomicUsize,
 }
 
@@ -112,12 +113,12 @@ impl Uplink {
 /// A wait for one servent's call, which ends when this is dropped.
 pub struct Awaited {
     calls: Arc<Calls>,
-    sender: Sender<TcpStream>,
-    call: Receiver<TcpStream>,
+    sender: Sender<Stream>,
+    call: Receiver<Stream>,
 }
 
 impl Awaited {
-    pub fn wait(&self, time: Duration) -> Option<TcpStream> {
+    pub fn wait(&self, time: Duration) -> Option<Stream> {
         self.call.recv_timeout(time).ok()
     }
 }
@@ -138,7 +139,7 @@ impl Calls {
 
     /// Gives a call that began with `GIV` to whoever awaits that servent, or closes it. It does
     /// not block.
-    pub fn take(self: &Arc<Calls>, mut stream: TcpStream, head: Vec<u8>) {
+    pub fn take(self: &Arc<Calls>, mut stream: Stream, head: Vec<u8>) {
         let count_in = |unread| (unread < MAX_UNREAD_GIVS).then_some(unread + 1);
         if self.awaited.lock().is_empty()
             || self.unread.fetch_update(Ordering::Relaxed, Ordering::Relaxed, count_in).is_err()
@@ -157,7 +158,7 @@ impl Calls {
         }
     }
 
-    fn hand_over(&self, servent: ServentId, stream: TcpStream) {
+    fn hand_over(&self, servent: ServentId, stream: Stream) {
         let mut awaited = self.awaited.lock();
         if let Some(at) = awaited.iter().position(|&(wanted, _)| wanted == servent) {
             // The waiter may just have given up.
@@ -167,12 +168,15 @@ impl Calls {
 }
 
 /// Only the id counts: the index and the name are often dummies.
-fn read_giv(stream: &mut TcpStream, mut giv: Vec<u8>) -> Option<ServentId> {
+fn read_giv(stream: &mut Stream, mut giv: Vec<u8>) -> Option<ServentId> {
     let deadline = Instant::now() + GIV_TIMEOUT;
     while block_len(&giv, 0).is_none() {
-        stream.set_read_timeout(Some(deadline.checked_duration_since(Instant::now())?)).ok()?;
+        stream.tcp().set_read_timeout(Some(deadline.checked_duration_since(Instant::now())?)).ok()?;
         let mut buffer = [0; 512];
-        let len = stream.read(&mut buffer).ok().filter(|&len| len > 0 && giv.len() < MAX_GIV)?;
+        let len = match stream.read(&mut buffer) {
+            Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+            read => read.ok().filter(|&len| len > 0 && giv.len() < MAX_GIV)?,
+        };
         giv.extend_from_slice(&buffer[..len]);
     }
     String::from_utf8_lossy(&giv).split_once(':')?.1.get(..32)?.parse().ok()

@@ -1,7 +1,7 @@
 //! What the threads of one relay share.
 
 use std::collections::HashMap;
-use std::net::{SocketAddr, TcpStream};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
@@ -16,6 +16,7 @@ use super::{RawHit, Throttle};
 use crate::base::tick::Tick;
 use crate::node::{Opening, Shared};
 use crate::overlay::Outcome;
+use crate::sys::tcp::Stream;
 use crate::wire::{Guid, Push};
 
 /// What arrives on the Gnutella port and is not for the workers.
@@ -23,12 +24,12 @@ use crate::wire::{Guid, Push};
 pub enum Handoff {
     /// `stream` blocks, and `head` is what has already been read from it.
     Http {
-        stream: TcpStream,
+        stream: Stream,
         peer: SocketAddr,
         head: Vec<u8>,
     },
     Giv {
-        stream: TcpStream,
+        stream: Stream,
         peer: SocketAddr,
         head: Vec<u8>,
     },

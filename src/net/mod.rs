@@ -17,6 +17,7 @@ mod relay;
 mod search;
 mod sockets;
 mod throttle;
+pub mod tls;
 mod udp;
 mod worker;
 
@@ -25,5 +26,6 @@ pub use hub::Handoff;
 pub use peers::{ConnectError, from_this_machine, is_host_name, peer_name};
 pub use relay::{Relay, RelayConfig, Snapshot, WorkerSnapshot};
 pub use search::{RawHit, Search};
+pub use sockets::Input;
 pub use throttle::Throttle;
 pub use udp::DhtDatagram;

@@ -16,7 +16,7 @@ use super::hub::Hub;
 use super::inbox::{Command, Inbox, PATIENCE};
 use super::peers::Peer;
 use super::worker::{WAKER, Worker};
-use super::{Handoff, Search, Throttle, udp};
+use super::{Handoff, Search, Throttle, tls, udp};
 use crate::catalog::Catalog;
 use crate::flow::Counters;
 use crate::node::{Config, LinkSnapshot, NodeSnapshot, Setup, Shared, SharedSnapshot, Style, Tallies};
@@ -108,6 +108,9 @@ impl Relay {
     pub fn start(mut config: RelayConfig) -> io::Result<Relay> {
         let (listeners, udp) = udp::listen(&config.listen, config.node.udp)?;
         config.node.udp = udp.is_open();
+        if config.node.tls && !listeners.is_empty() {
+            tls::prepare();
+        }
         let (seed, workers) = (random_bits(), config.workers.clamp(1, u16::MAX.into()));
         let setup = Setup {
             workers,

@@ -52,10 +52,11 @@ impl Throttle {
         self.0.as_ref().map_or(wanted, |limit| limit.take(wanted, 0.0))
     }
 
+    /// Gives back what a link has not used, or charges what TLS has added.
     #[inline]
-    pub(super) fn refund(&self, bytes: usize) {
+    pub(super) fn settle(&self, granted: usize, used: usize) {
         if let Some(limit) = &self.0 {
-            limit.bucket.lock().spend(-(bytes as f64));
+            limit.bucket.lock().spend(used as f64 - granted as f64);
         }
     }
 
@@ -69,7 +70,7 @@ impl Throttle {
     /// Whether a link would get a whole turn.
     pub(super) fn has_room(&self) -> bool {
         let granted = self.take_for_relay(usize::MAX);
-        self.refund(granted);
+        self.settle(granted, 0);
         granted > 0
     }
 

@@ -2,7 +2,6 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::Shutdown;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -12,7 +11,8 @@ use mio::{Events, Poll, Token};
 
 use super::hub::Hub;
 use super::inbox::{BATCHES, Command, Inbox};
-use super::sockets::{Input, Sockets, wait};
+use super::sockets::{Input, Socket, Sockets, Tls, wait};
+use super::tls::{Handshake, Scratch, Written};
 use super::udp::{DATAGRAMS, UdpReader};
 use super::{Handoff, RawHit, WorkerSnapshot, calls};
 use crate::base::link_id::LinkId;
@@ -34,6 +34,8 @@ const NAP: Duration = Duration::from_micros(200);
 const BUSY_LINKS: usize = 8;
 /// A busy turn writes whenever it has relayed this much, while it is still in the cache.
 const FLUSH_AFTER: usize = 128 * 1024;
+/// How long a round of reads goes on with TLS handshakes, which is about the time that one takes.
+const TLS_SHARE: Duration = Duration::from_micros(200);
 /// What the kernel may hold unsent for a neighbour that answers no pings.
 const DEAF_UNSENT: u32 = 16 * 1024;
 /// How soon to try again when another worker's inbox is full, `--max-upload` is spent, or
@@ -53,9 +55,12 @@ pub(super) struct Worker {
     ready: VecDeque<LinkId>,
     held_back: VecDeque<LinkId>,
     throttled: VecDeque<LinkId>,
+    /// Links whose TLS handshake can go on.
+    shaking: VecDeque<LinkId>,
     /// For each lane, a batch that is part way through, and how much of it is left.
     unfinished: [Option<(BytesMut, usize)>; 2],
     buffer: Box<[u8]>,
+    scratch: Scratch,
     busy_until: Tick,
     /// When it last had to wait for input.
     idle_at: Tick,
@@ -73,8 +78,10 @@ impl Worker {
             ready: VecDeque::new(),
             held_back: VecDeque::new(),
             throttled: VecDeque::new(),
+            shaking: VecDeque::new(),
             unfinished: [None, None],
             buffer: vec![0; READ_BYTES].into(),
+            scratch: Scratch::default(),
             busy_until: Tick::ZERO,
             idle_at: Tick::ZERO,
         }
@@ -106,6 +113,7 @@ impl Worker {
             self.node.handle_tick(now);
             self.take_inbox(now);
             self.read_ready(now);
+            self.shake_hands(now);
             self.read_datagrams(now);
             now = self.hub.now();
             if now - start >= GATHER {
@@ -157,6 +165,41 @@ impl Worker {
         }
     }
 
+    /// Gives TLS handshakes their share of a round, so that a crowd of callers can't hold up the links.
+    fn shake_hands(&mut self, now: Tick) {
+        if self.shaking.is_empty() {
+            return;
+        }
+        let until = self.hub.now() + TLS_SHARE;
+        while let Some(link) = self.shaking.pop_front() {
+            let Some(socket) = self.sockets.get(link) else { continue };
+            match socket.shake() {
+                Ok(false) => socket.ready = false,
+                Ok(true) => {
+                    self.node.handle_secured(now, link);
+                    self.ready.push_back(link);
+                }
+                Err(error) => self.fail(now, link, error),
+            }
+            if self.hub.now() >= until {
+                break;
+            }
+        }
+    }
+
+    fn start_tls(&mut self, link: LinkId, we_called: bool, head: Vec<u8>) {
+        let Some(socket) = self.sockets.get(link) else { return };
+        let (now, unsent) = (self.hub.now(), self.node.output(link).concat());
+        self.node.handle_written(now, link, unsent.len());
+        match if we_called { Handshake::client(unsent, head) } else { Handshake::server(unsent, head) } {
+            Ok(handshake) => socket.tls = Tls::Shaking(Box::new(handshake)),
+            Err(error) => return self.fail(now, link, error),
+        }
+        if !std::mem::replace(&mut socket.ready, true) {
+            self.ready.push_back(link);
+        }
+    }
+
     fn read_datagrams(&mut self, now: Tick) {
         let port = &self.hub.udp;
         self.udp.read(now, port, |from, bytes| {
@@ -179,6 +222,7 @@ impl Worker {
 
     fn has_input(&self) -> bool {
         !self.ready.is_empty()
+            || !self.shaking.is_empty()
             || self.unfinished.iter().any(Option::is_some)
             || self.held_back.back().is_some_and(|&link| self.node.may_read(link))
     }
@@ -201,7 +245,8 @@ impl Worker {
         self.udp.ready |= event.token() == DATAGRAMS;
         let Some(socket) = self.sockets.by_token(event.token()) else { return };
         socket.hung_up |= event.is_read_closed() || event.is_error();
-        if (event.is_readable() || socket.hung_up) && !std::mem::replace(&mut socket.ready, true) {
+        let can_go_on = event.is_readable() || socket.hung_up || socket.is_shaking();
+        if can_go_on && !std::mem::replace(&mut socket.ready, true) {
             self.ready.push_back(socket.link);
         }
         if event.is_writable() && std::mem::take(&mut socket.full) {
@@ -267,9 +312,12 @@ impl Worker {
 
     fn read(&mut self, now: Tick, link: LinkId) {
         let Some(socket) = self.sockets.get(link) else { return };
+        if socket.is_shaking() {
+            return self.shaking.push_back(link);
+        }
         let input = match self.node.has_backlog(link) {
             true => Ok(Input::Bytes { len: 0, more: true }),
-            false => socket.read(&mut self.buffer),
+            false => socket.read(&mut self.buffer, &mut self.scratch),
         };
         socket.ready = match input {
             Ok(Input::Bytes { len, more }) => {
@@ -330,16 +378,15 @@ impl Worker {
             let parts = self.node.output(link);
             let wanted = parts.iter().map(|part| part.len()).sum();
             if wanted == 0 {
-                return if self.node.is_finished(link) {
-                    socket.stream.shutdown(Shutdown::Write)
-                } else {
-                    Ok(())
-                };
+                return if self.node.is_finished(link) { socket.finish(&mut self.scratch) } else { Ok(()) };
             }
             let granted = self.hub.throttle.take_for_relay(wanted);
-            let written = if granted > 0 { socket.write(parts, granted)? } else { 0 };
-            self.hub.throttle.refund(granted - written);
-            self.node.handle_written(now, link, written);
+            let written = match granted {
+                0 => Written::default(),
+                _ => socket.write(parts, granted, &mut self.scratch)?,
+            };
+            self.hub.throttle.settle(granted, written.wire);
+            self.node.handle_written(now, link, written.content);
             if granted < wanted {
                 socket.throttled = true;
                 self.throttled.push_back(link);
@@ -353,7 +400,7 @@ impl Worker {
         self.remove(link);
     }
 
-    fn remove(&mut self, link: LinkId) -> Option<mio::net::TcpStream> {
+    fn remove(&mut self, link: LinkId) -> Option<Socket> {
         self.sockets.remove(self.poll.registry(), link).inspect(|_| self.count_closed())
     }
 
@@ -365,6 +412,7 @@ impl Worker {
         while let Some(event) = self.node.poll_event() {
             match event {
                 Event::Close(link) => drop(self.remove(link)),
+                Event::StartTls { link, we_called, head } => self.start_tls(link, we_called, head),
                 Event::Dial(dial) => calls::place(&self.hub, dial),
                 Event::Deaf(link) => {
                     if let Some(socket) = self.sockets.get(link) {
@@ -372,8 +420,7 @@ impl Worker {
                     }
                 }
                 Event::HandOff { link, protocol, peer, head } => {
-                    let stream = self.remove(link).map(std::net::TcpStream::from);
-                    match stream.filter(|stream| stream.set_nonblocking(false).is_ok()) {
+                    match self.remove(link).and_then(|socket| socket.into_stream().ok()) {
                         Some(stream) if protocol == Protocol::Giv => {
                             self.hand_off(Handoff::Giv { stream, peer, head })
                         }

@@ -63,6 +63,8 @@ pub struct Config {
     /// Unless `firewalled` is set, find out by connect-backs whether we can be reached.
     pub detect_firewall: bool,
     pub udp: bool,
+    /// Offer and accept TLS. The driver must then obey [`Event::StartTls`](super::Event::StartTls).
+    pub tls: bool,
     /// Bytes for all rings and queues.
     pub memory: usize,
     /// Entries in the route table.
@@ -90,6 +92,7 @@ impl Default for Config {
             firewalled: false,
             detect_firewall: true,
             udp: true,
+            tls: true,
             memory: 128 << 20,
             routes: 1 << 21,
         }

@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::headers::{Terms, introduce};
+use super::headers::{TLS, Terms, introduce};
 use super::journal::Event;
-use super::link::{BonchiLink, Link, Opening, Phase, Stage};
+use super::link::{Agreement, BonchiLink, Link, Opening, Phase, Stage};
 use super::links::Links;
 use super::shared::Shared;
 use crate::base::link_id::LinkId;
@@ -29,6 +29,8 @@ const HOSTS_TO_TRY: usize = 10;
 const HOSTS_TAKEN: usize = 30;
 /// LimeWire reads about a kilobyte of a header line.
 const CRAWLED_HOSTS: usize = 45;
+/// The first byte of a call that opens with TLS.
+const TLS_HELLO: u8 = 0x16;
 
 /// What the other parts need to know of a link that has just opened.
 #[derive(Clone, Copy, Debug)]
@@ -43,6 +45,8 @@ pub(super) struct Opened {
 struct Call {
     id: LinkId,
     opening: Opening,
+    /// It is inside TLS already.
+    tls: bool,
 }
 
 #[derive(Debug)]
@@ -88,7 +92,13 @@ impl Handshakes {
             None => {}
             Some(Dial::ConnectBack(_)) => links.say_last(id, b"\n\n", Outcome::Failed),
             Some(_) if spoke_04 => links.send_handshake(id, handshake::CONNECT_04),
-            Some(_) => links.send_handshake(id, &self.introduction(handshake::CONNECT, opening).finish()),
+            Some(_) => {
+                let mut greeting = self.introduction(handshake::CONNECT, opening);
+                if self.shared.config.tls {
+                    greeting.header("Upgrade", TLS);
+                }
+                links.send_handshake(id, &greeting.finish());
+            }
         }
         Some(id)
     }
@@ -121,13 +131,17 @@ impl Handshakes {
     /// Consumes the handshake's part of `bytes`, and says so if the link has now opened.
     pub fn on_bytes(&mut self, links: &mut Links, id: LinkId, bytes: &mut &[u8]) -> Option<Opened> {
         while !bytes.is_empty()
-            && let Some(Link { phase: Phase::Handshake(shake), opening, .. }) = links.get_mut(id)
+            && let Some(Link { phase: Phase::Handshake(shake), opening, tls, .. }) = links.get_mut(id)
         {
-            let call = Call { id, opening: *opening };
+            let call = Call { id, opening: *opening, tls: *tls };
             if matches!(shake.stage, Stage::Connect) {
                 let start: Vec<u8> = shake.buffer.iter().chain(*bytes).take(20).copied().collect();
                 match Protocol::detect(&start) {
                     Some(Protocol::Gnutella) => {}
+                    Some(_) if start[0] == TLS_HELLO && self.shared.config.tls && !call.tls => {
+                        start_tls(links, call, None, bytes);
+                        return None;
+                    }
                     Some(other) => {
                         let head = [&shake.buffer, *bytes].concat();
                         turn_away(links, call, other, head);
@@ -142,8 +156,10 @@ impl Handshakes {
             match shake.take_block(bytes) {
                 Ok(Some(block)) => {
                     let stage = std::mem::replace(&mut shake.stage, Stage::Confirm(block.clone()));
-                    if let Some(theirs) = self.on_block(links, call, stage, Block::parse(&block)) {
-                        return self.establish(links, call, &theirs);
+                    match self.on_block(links, call, stage, Block::parse(&block)) {
+                        Some(agreed) if agreed.upgrades => start_tls(links, call, Some(agreed), bytes),
+                        Some(agreed) => return self.establish(links, call, &agreed),
+                        None => {}
                     }
                 }
                 Ok(None) => {}
@@ -153,8 +169,21 @@ impl Handshakes {
         None
     }
 
-    /// Returns all of the neighbour's headers once the handshake is complete.
-    fn on_block(&self, links: &mut Links, call: Call, stage: Stage, block: Block) -> Option<Block> {
+    /// Goes on from where TLS interrupted the handshake, and says so if the link has now opened.
+    pub fn on_secured(&mut self, links: &mut Links, id: LinkId) -> Option<Opened> {
+        let Link { phase: Phase::Handshake(shake), opening, tls, .. } = links.get_mut(id)? else {
+            return None;
+        };
+        let Stage::Tls(agreed) = std::mem::replace(&mut shake.stage, Stage::Connect) else {
+            panic!("TLS was not asked for")
+        };
+        *tls = true;
+        let call = Call { id, opening: *opening, tls: true };
+        self.establish(links, call, &agreed?)
+    }
+
+    /// Returns what has been agreed, after the last block.
+    fn on_block(&self, links: &mut Links, call: Call, stage: Stage, block: Block) -> Option<Agreement> {
         if !matches!(stage, Stage::Connect) {
             self.learn_hosts(call.opening, &block);
         }
@@ -166,28 +195,37 @@ impl Handshakes {
                 self.admit(links, call, &block)?;
                 let mut answer = self.introduction(handshake::OK, call.opening);
                 answer.endpoints("X-Try-Ultrapeers", &self.hosts_to_try(links.now(), call.opening));
+                if self.terms(&block).can_upgrade() && !call.tls {
+                    answer.header("Upgrade", TLS).header("Connection", "Upgrade");
+                }
                 self.say_terms(links, call.id, answer, &block);
             }
             (Stage::Connect, StartLine::Connect04) => {
                 self.admit(links, call, &block)?;
                 links.send_handshake(call.id, handshake::OK_04);
-                return Some(block);
+                return Some(Agreement::of_04(block));
             }
             (Stage::Confirm(first), StartLine::Status(200, _)) => {
                 let mut all = Block::parse(&first);
                 self.learn_hosts(call.opening, &all);
-                // Whether we compress was settled by our answer to the first block.
-                self.start_deflate(links, call.id, &all);
+                // Our answer to the first block settled whether we compress, and whether we would upgrade.
+                let terms = self.terms(&all);
+                let we_deflate = terms.we_deflate();
+                let upgrades = terms.can_upgrade() && !call.tls && self.terms(&block).confirms_upgrade();
                 all.extend(block);
-                return Some(all);
+                return Some(Agreement { theirs: all, we_deflate, upgrades });
             }
             (Stage::Answer { .. }, StartLine::Status(200, _)) => {
                 self.admit(links, call, &block)?;
-                self.say_terms(links, call.id, BlockWriter::new(handshake::OK), &block);
-                self.start_deflate(links, call.id, &block);
-                return Some(block);
+                let (terms, mut last) = (self.terms(&block), BlockWriter::new(handshake::OK));
+                let upgrades = terms.can_upgrade() && terms.confirms_upgrade();
+                if upgrades {
+                    last.header("Connection", "Upgrade");
+                }
+                self.say_terms(links, call.id, last, &block);
+                return Some(Agreement { we_deflate: terms.we_deflate(), upgrades, theirs: block });
             }
-            (Stage::Answer { .. }, StartLine::Ok04) => return Some(block),
+            (Stage::Answer { .. }, StartLine::Ok04) => return Some(Agreement::of_04(block)),
             (Stage::Answer { .. } | Stage::Confirm(_), StartLine::Status(code, reason)) => {
                 let now = links.now();
                 links.journal.log(now, format_args!("{} refused us: {code} {reason:.80}", call.opening.peer));
@@ -216,13 +254,7 @@ impl Handshakes {
         links.send_handshake(id, &block.finish());
     }
 
-    fn start_deflate(&self, links: &mut Links, id: LinkId, theirs: &Block) {
-        if let Some(link) = links.get_mut(id).filter(|_| self.terms(theirs).we_deflate()) {
-            link.egress.start_deflate(self.shared.config.batch_delay);
-        }
-    }
-
-    fn answer_crawler(&self, links: &mut Links, Call { id, opening }: Call) {
+    fn answer_crawler(&self, links: &mut Links, Call { id, opening, .. }: Call) {
         let mut block = self.introduction(handshake::OK, opening);
         let overlay = self.shared.overlay.lock();
         for (header, leaves) in [("Peers", false), ("Leaves", true)] {
@@ -238,7 +270,7 @@ impl Handshakes {
     }
 
     /// Refuses the neighbour and returns `None`, unless it is welcome.
-    fn admit(&self, links: &mut Links, Call { id, opening }: Call, theirs: &Block) -> Option<()> {
+    fn admit(&self, links: &mut Links, Call { id, opening, .. }: Call, theirs: &Block) -> Option<()> {
         let (now, terms) = (links.now(), self.terms(theirs));
         let neighbour = terms.neighbour(id, now, opening);
         let verdict = terms.judge(&neighbour, &self.shared.overlay.lock().roster, self.shared.token);
@@ -267,10 +299,18 @@ impl Handshakes {
         }
     }
 
-    fn establish(&mut self, links: &mut Links, Call { id, opening }: Call, theirs: &Block) -> Option<Opened> {
+    fn establish(
+        &mut self,
+        links: &mut Links,
+        Call { id, opening, .. }: Call,
+        agreed: &Agreement,
+    ) -> Option<Opened> {
         self.forget(id);
+        if agreed.we_deflate {
+            links.get_mut(id)?.egress.start_deflate(self.shared.config.batch_delay);
+        }
         let secret = self.rng.u64(..);
-        let (now, terms) = (links.now(), self.terms(theirs));
+        let (now, terms) = (links.now(), self.terms(&agreed.theirs));
         let neighbour = terms.neighbour(id, now, opening);
         let (role, listens) = (neighbour.role, neighbour.listens);
         self.put_in_service(links.get_mut(id)?, &terms, &neighbour, secret);
@@ -324,8 +364,16 @@ impl Handshakes {
     }
 }
 
+/// Has the driver shake hands in TLS, to which all that is left of `bytes` belongs.
+fn start_tls(links: &mut Links, call: Call, agreed: Option<Agreement>, bytes: &mut &[u8]) {
+    let Some(Link { phase: Phase::Handshake(shake), .. }) = links.get_mut(call.id) else { return };
+    shake.stage = Stage::Tls(agreed);
+    let head = std::mem::take(bytes).to_vec();
+    links.journal.emit(Event::StartTls { link: call.id, we_called: call.opening.dial.is_some(), head });
+}
+
 /// Ends a call that is not a Gnutella handshake, or hands it to those who serve it.
-fn turn_away(links: &mut Links, Call { id, opening }: Call, protocol: Protocol, head: Vec<u8>) {
+fn turn_away(links: &mut Links, Call { id, opening, .. }: Call, protocol: Protocol, head: Vec<u8>) {
     match protocol {
         Protocol::Http | Protocol::Giv => {
             links.forget(id, Outcome::Failed);

@@ -18,6 +18,8 @@ const BONCHI: &str = "X-Filbert-Bonchi";
 /// Version 0.1 knows only its own number, so a later one is offered beside it.
 const BONCHI_LATEST: &str = "X-Filbert-Bonchi-Latest";
 const WALK: &str = "X-Filbert-Walk";
+/// The token of the link upgrade, whichever version of TLS follows.
+pub(super) const TLS: &str = "TLS/1.0";
 /// Leaves of gtk-gnutella refuse an ultrapeer that announces fewer links.
 const LEAST_DEGREE: usize = 16;
 /// What gtk-gnutella assumes of a servent that does not say.
@@ -86,6 +88,15 @@ impl Terms<'_> {
 
     pub fn we_deflate(&self) -> bool {
         self.config.compress && self.theirs.lists("Accept-Encoding", "deflate")
+    }
+
+    /// Whether both of us would upgrade the link to TLS.
+    pub fn can_upgrade(&self) -> bool {
+        self.config.tls && self.theirs.lists("Upgrade", TLS)
+    }
+
+    pub fn confirms_upgrade(&self) -> bool {
+        self.theirs.lists("Connection", "Upgrade")
     }
 
     pub fn they_deflate(&self) -> bool {

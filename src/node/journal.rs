@@ -22,6 +22,9 @@ pub enum Event {
     Close(LinkId),
     /// This link is HTTP or a GIV, and `head` has been read from it. The node has forgotten it.
     HandOff { link: LinkId, protocol: Protocol, peer: SocketAddr, head: Vec<u8> },
+    /// Write this link's output as it is, and shake hands in TLS, of which `head` has been read. The
+    /// caller is the client. Then call [`Node::handle_secured`](super::Node::handle_secured).
+    StartTls { link: LinkId, we_called: bool, head: Vec<u8> },
     /// Connect and open a link on any worker, or tell the overlay that the dial has ended.
     Dial(Dial),
     /// This neighbour answers no pings, so keep the kernel's buffer for it small.
@@ -48,7 +51,7 @@ macro_rules! tallies {
 }
 
 tallies! {
-    /// Bytes as they cross the sockets: compressed, and with handshakes.
+    /// Bytes as they cross the links: compressed and with handshakes, but without what TLS adds.
     wire_bytes_received,
     wire_bytes_sent,
     links_opened,

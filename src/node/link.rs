@@ -8,7 +8,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 pub(super) use self::bonchi::{BonchiLink, Redundancy};
-pub(super) use self::handshake::{Handshake, Stage};
+pub(super) use self::handshake::{Agreement, Handshake, Stage};
 use self::keep_alive::KeepAlive;
 use super::snapshot::LinkSnapshot;
 use super::udp::UdpLink;
@@ -113,6 +113,7 @@ pub(super) struct Link {
     pub listens: Option<SocketAddr>,
     pub caches_pongs: bool,
     pub walks: bool,
+    pub tls: bool,
 
     /// When we last pinged it for hosts, and when to see that it is alive.
     pub asked_for_hosts: Option<Tick>,
@@ -151,6 +152,7 @@ impl Link {
             listens: None,
             caches_pongs: false,
             walks: false,
+            tls: false,
             asked_for_hosts: None,
             keep_alive: KeepAlive::new(now),
         }
@@ -189,6 +191,7 @@ impl Link {
             inbound: self.opening.dial.is_none(),
             age: now - self.since,
             compressed: self.ingress.decoder().is_deflated(),
+            tls: self.tls,
             bonchi_rules: self.bonchi.as_ref().map(|bonchi| bonchi.rules.len()),
             walks: self.walks,
             table_slots: self.tables.current.as_ref().map(|table| table.slot_count()),

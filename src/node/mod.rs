@@ -140,6 +140,15 @@ impl Node {
         self.udp.poll_datagram()
     }
 
+    /// The handshake that [`Event::StartTls`] asked for is complete.
+    pub fn handle_secured(&mut self, now: Tick, link: LinkId) {
+        self.step(now, |node| {
+            if let Some(opened) = node.handshakes.on_secured(&mut node.links, link) {
+                node.on_opened(link, opened);
+            }
+        });
+    }
+
     /// Whether the link's last turn left input over. If so, call [`Node::handle_bytes`] with no
     /// bytes instead of reading more.
     pub fn has_backlog(&self, link: LinkId) -> bool {

@@ -24,6 +24,7 @@ pub struct LinkSnapshot {
     pub age: Duration,
     /// Whether what it sends us is compressed.
     pub compressed: bool,
+    pub tls: bool,
     /// How many rules it has set, if it has BONCHI.
     pub bonchi_rules: Option<usize>,
     pub walks: bool,

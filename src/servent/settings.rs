@@ -34,6 +34,8 @@ pub struct Settings {
     pub detect_firewall: bool,
     /// Send and take datagrams, on the ports of `listen`.
     pub udp: bool,
+    /// Upgrade links to TLS, and take calls that open with it.
+    pub tls: bool,
     /// Ask the router to forward our port, by NAT-PMP or UPnP.
     pub port_mapping: bool,
     /// For tests: the one address that port mapping asks.
@@ -117,6 +119,7 @@ impl Default for Settings {
             firewalled: node.firewalled,
             detect_firewall: node.detect_firewall,
             udp: node.udp,
+            tls: node.tls,
             port_mapping: false,
             router: None,
             peers: Vec::new(),
@@ -243,6 +246,7 @@ impl Settings {
             firewalled: self.firewalled,
             detect_firewall: self.detect_firewall,
             udp: self.udp,
+            tls: self.tls,
             memory: self.memory,
             routes: self.routes,
         };

@@ -1,10 +1,11 @@
 //! An HTTP peer's socket, and how long we wait for that peer.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{Shutdown, SocketAddr, TcpStream};
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use super::Context;
+use crate::sys::tcp::Stream;
 use crate::wire::handshake::{MAX_HANDSHAKE, block_len};
 
 /// Waiting for a peer spends its patience, and the content that it takes earns some back. So a peer
@@ -23,23 +24,24 @@ const THROTTLED: Duration = Duration::from_millis(20);
 
 pub struct Connection<'a> {
     context: &'a Context,
-    stream: TcpStream,
+    stream: Stream,
     unread: Vec<u8>,
     patience: Duration,
     write_len: usize,
 }
 
 impl<'a> Connection<'a> {
-    pub fn new(context: &'a Context, stream: TcpStream, unread: Vec<u8>) -> io::Result<Connection<'a>> {
-        stream.set_nonblocking(false)?;
-        stream.set_nodelay(true)?;
-        stream.set_read_timeout(Some(POLL))?;
-        stream.set_write_timeout(Some(POLL))?;
+    pub fn new(context: &'a Context, stream: Stream, unread: Vec<u8>) -> io::Result<Connection<'a>> {
+        let tcp = stream.tcp();
+        tcp.set_nonblocking(false)?;
+        tcp.set_nodelay(true)?;
+        tcp.set_read_timeout(Some(POLL))?;
+        tcp.set_write_timeout(Some(POLL))?;
         Ok(Connection { context, stream, unread, patience: FIRST_PATIENCE, write_len: SMALLEST_WRITE })
     }
 
     pub fn local_addr(&self) -> io::Result<SocketAddr> {
-        self.stream.local_addr()
+        self.stream.tcp().local_addr()
     }
 
     /// The next request's head, or `None` if the peer has left. One too long is `InvalidData`.
@@ -101,13 +103,13 @@ impl<'a> Connection<'a> {
 
     /// Closing with input unread would reset the connection, and the peer could lose our answer.
     pub fn close(mut self) -> io::Result<()> {
-        self.stream.shutdown(Shutdown::Write)?;
+        self.stream.finish()?;
         self.patience = LINGER;
         while self.patiently(|stream| stream.read(&mut [0; 2048]))? > 0 {}
         Ok(())
     }
 
-    fn patiently(&mut self, mut call: impl FnMut(&mut TcpStream) -> io::Result<usize>) -> io::Result<usize> {
+    fn patiently(&mut self, mut call: impl FnMut(&mut Stream) -> io::Result<usize>) -> io::Result<usize> {
         while !self.patience.is_zero() && !self.context.is_stopped() {
             let started = Instant::now();
             let result = call(&mut self.stream);

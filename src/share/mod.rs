@@ -39,6 +39,7 @@ use self::slots::Slots;
 use crate::catalog::Catalog;
 use crate::sys::process::spawn_background;
 use crate::sys::state::StateDir;
+use crate::sys::tcp::Stream;
 use crate::wire::datagram::Holding;
 use crate::wire::transfer::Firewalled;
 use crate::wire::{Push, Responder, Sha1Urn};
@@ -203,11 +204,14 @@ impl Share {
     }
 
     /// Takes over an HTTP connection, of which `head` has been read. It does not block.
-    pub fn serve(&self, mut stream: TcpStream, peer: SocketAddr, head: Vec<u8>) {
+    pub fn serve(&self, mut stream: Stream, peer: SocketAddr, head: Vec<u8>) {
         let Some(pass) = self.connections.enter_beside(self.context.slots.waiting(), peer.ip()) else {
             self.context.stats.lock().refused_uploads += 1;
             // A courtesy that is not worth waiting for.
-            let _ = stream.set_nonblocking(true).and_then(|()| stream.write(&response::busy(false).finish()));
+            let _ = stream
+                .tcp()
+                .set_nonblocking(true)
+                .and_then(|()| stream.write(&response::busy(false).finish()));
             return;
         };
         self.spawn_transfer(peer, move |context| {
@@ -228,7 +232,7 @@ impl Share {
                 .enter_beside(context.slots.waiting(), push.addr.ip())
                 .ok_or(io::ErrorKind::ResourceBusy)?;
             stream.write_all(upload::giv(&context.library(), push).as_bytes())?;
-            upload::serve(context, stream, push.addr, Vec::new())
+            upload::serve(context, Box::new(stream), push.addr, Vec::new())
         });
     }
 

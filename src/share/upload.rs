@@ -1,7 +1,7 @@
 //! Answers to HTTP requests: files, their trees, the list of them, and pushes for our leaves.
 
 use std::io::{self, ErrorKind};
-use std::net::{SocketAddr, TcpStream};
+use std::net::SocketAddr;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
@@ -18,6 +18,7 @@ use super::request::{Method, Request, Target};
 use super::response::{self, POLL_MAX, escape, response};
 use super::slots::{Ticket, Turn};
 use crate::catalog::Catalog;
+use crate::sys::tcp::Stream;
 use crate::wire::handshake::BlockWriter;
 use crate::wire::{Guid, Header, Kind, MAX_RECORDS, Push, Responder};
 
@@ -29,7 +30,7 @@ const LEAST_POLL: Duration = Duration::from_millis(200);
 const GNUTELLA_PACKETS: &str = "application/x-gnutella-packets";
 
 /// Answers requests until either side has had enough.
-pub fn serve(context: &Context, stream: TcpStream, peer: SocketAddr, head: Vec<u8>) -> io::Result<()> {
+pub fn serve(context: &Context, stream: Stream, peer: SocketAddr, head: Vec<u8>) -> io::Result<()> {
     let mut connection = Connection::new(context, stream, head)?;
     let ticket = context.slots.ticket(peer.ip());
     let mut standing = Standing { ticket, polled_at: None, trees: 0, gossip: Gossip::default() };

@@ -177,7 +177,9 @@ fn carry(now: Tick, (from, out): (&mut Node, LinkId), (to, into): (&mut Node, Li
 #[test]
 fn two_servents_that_saturate_each_other_do_not_deadlock() {
     for config in [fixed(), harness::config()] {
-        let mut nodes = [1, 2].map(|seed| harness::nodes(config.clone(), 1, seed).remove(0));
+        let mut nodes = [1, 2].map(|seed| {
+            harness::nodes(filbert::node::Config { tls: false, ..config.clone() }, 1, seed).remove(0)
+        });
         let addr = ([127, 0, 0, 2], 6346).into();
         let between = [(0, Some(Dial::Host(addr, Reason::Degree))), (1, None)]
             .map(|(at, dial)| nodes[at].open(Tick::ZERO, Opening { peer: addr, local: addr, dial }).unwrap());

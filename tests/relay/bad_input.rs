@@ -59,7 +59,7 @@ fn garbage_and_endless_handshakes_are_turned_away() {
     let (endless, too_long) =
         (format!("{}\r\n{filler}", handshake::CONNECT), format!("{}\r\n{filler}\r\n", handshake::CONNECT));
     let tls_hello = b"\x16\x03\x01\x02\x00\x01\x00\x01\xFC\x03\x03";
-    for servent in servents(&[]) {
+    for servent in servents(&["--tls", "off"]) {
         let [a, b] = peers(&servent, Script::plain());
         for opening in
             [tls_hello, &b"HELLO"[..], b"GNUTELLA CONNECT/x\r\n\r\n", endless.as_bytes(), too_long.as_bytes()]

@@ -45,8 +45,8 @@ fn an_ultrapeer_announces_what_real_leaves_insist_on() {
 }
 
 #[test]
-fn tls_udp_and_g2_are_declined() {
-    let servent = Servent::start(&[]);
+fn g2_and_what_is_turned_off_are_declined() {
+    let servent = Servent::start(&["--tls", "off", "--udp", "off"]);
     let offers = Script::ultrapeer()
         .header("Upgrade", "TLS/1.0")
         .header("X-Guess", "0.2")

@@ -14,6 +14,7 @@ mod over_time;
 mod pongs;
 mod query_routing;
 mod routing;
+mod tls;
 mod vendor;
 mod virtual_node;
 

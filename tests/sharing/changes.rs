@@ -82,7 +82,7 @@ impl Sharer {
     pub fn connect(&self) -> TcpStream {
         let listener = Listener::fresh();
         let stream = connect(listener.addr);
-        self.share.serve(listener.accept(), stream.local_addr().unwrap(), Vec::new());
+        self.share.serve(Box::new(listener.accept()), stream.local_addr().unwrap(), Vec::new());
         stream
     }
 

@@ -8,6 +8,7 @@ mod downloads;
 mod folders;
 mod network;
 mod source;
+mod tls;
 mod uploads;
 
 use std::fs;

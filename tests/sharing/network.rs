@@ -47,7 +47,7 @@ fn first_result(peer: SocketAddr, args: &[&str]) -> Value {
     serde_json::from_str(&line).unwrap()
 }
 
-fn hit(query: &Message, responder: Responder, name: &str, file: &[u8]) -> Message {
+pub fn hit(query: &Message, responder: Responder, name: &str, file: &[u8]) -> Message {
     let mut payload = Vec::new();
     responder.write_hit(
         &mut payload,
@@ -57,7 +57,7 @@ fn hit(query: &Message, responder: Responder, name: &str, file: &[u8]) -> Messag
 }
 
 /// A responder at a loopback address where nothing can listen.
-fn responder(id: u8, needs_push: bool) -> Responder {
+pub fn responder(id: u8, needs_push: bool) -> Responder {
     Responder { addr: ([127, 0, 9, id], 0).into(), servent: ServentId([id; 16]), speed_kbps: 0, needs_push }
 }
 

@@ -6,7 +6,7 @@ use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 
 use filbert::wire::handshake::{self, Block, BlockWriter, StartLine};
 
-use super::{Listener, Peer, connect_from, fresh_ip};
+use super::{Listener, Peer, answer_in_tls, call_in_tls, connect_from, fresh_ip};
 
 /// Reads one handshake block or HTTP head, and not a byte more. `None` if the stream ends first.
 pub fn read_block(stream: &mut impl Read) -> Option<Block> {
@@ -18,6 +18,13 @@ pub fn read_block(stream: &mut impl Read) -> Option<Block> {
     Some(Block::parse(&bytes))
 }
 
+/// How a link comes to be inside TLS.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tls {
+    Upgrade,
+    Direct,
+}
+
 /// A peer's side of the handshake.
 #[derive(Clone, Debug, Default)]
 pub struct Script {
@@ -25,6 +32,7 @@ pub struct Script {
     source: Option<Ipv4Addr>,
     version_04: bool,
     compresses: bool,
+    tls: Option<Tls>,
 }
 
 impl Script {
@@ -81,6 +89,12 @@ impl Script {
         Script { compresses: true, ..self }
     }
 
+    /// The servent must go along with it.
+    pub fn tls(self, tls: Tls) -> Script {
+        let script = if tls == Tls::Upgrade { self.header("Upgrade", "TLS/1.0") } else { self };
+        Script { tls: Some(tls), ..script }
+    }
+
     /// Calls from this address rather than a fresh one.
     pub fn source(self, ip: Ipv4Addr) -> Script {
         Script { source: Some(ip), ..self }
@@ -104,6 +118,9 @@ impl Script {
     #[track_caller]
     pub fn try_call(&self, addr: SocketAddr) -> Result<Peer, Block> {
         let mut stream = connect_from(self.source.unwrap_or_else(fresh_ip), addr);
+        if self.tls == Some(Tls::Direct) {
+            stream = call_in_tls(stream);
+        }
         let connect = match self.version_04 {
             true => handshake::CONNECT_04.to_vec(),
             false => self.block(handshake::CONNECT).finish(),
@@ -114,6 +131,7 @@ impl Script {
             (true, StartLine::Ok04) => Ok(Peer::start(stream, answer, false)),
             (false, StartLine::Status(200, _)) => {
                 let compress = self.agree(BlockWriter::new(handshake::OK), &answer, &mut stream);
+                let stream = if self.tls == Some(Tls::Upgrade) { call_in_tls(stream) } else { stream };
                 Ok(Peer::start(stream, answer, compress))
             }
             _ => Err(answer),
@@ -144,6 +162,7 @@ impl Script {
             return Err(last);
         }
         theirs.extend(last);
+        let stream = if self.tls == Some(Tls::Upgrade) { answer_in_tls(stream) } else { stream };
         Ok(Peer::start(stream, theirs, compress))
     }
 
@@ -161,6 +180,9 @@ impl Script {
         let compress = self.compresses && theirs.lists("Accept-Encoding", "deflate");
         if compress {
             block.header("Content-Encoding", "deflate");
+        }
+        if self.tls == Some(Tls::Upgrade) {
+            block.header("Connection", "Upgrade");
         }
         stream.write_all(&block.finish()).unwrap();
         compress

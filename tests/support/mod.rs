@@ -14,11 +14,11 @@ use std::time::{Duration, Instant};
 
 use socket2::{Domain, Socket, Type};
 
-pub use handshake::{Script, read_block};
+pub use handshake::{Script, Tls, read_block};
 pub use message::{MARKER, Message, fresh_guid, table_of};
 pub use peer::{Peer, settle};
 pub use servent::{Servent, filbert, http};
-pub use tls::Certified;
+pub use tls::{Certified, answer_in_tls, call_in_tls, tls_hello};
 
 /// How long a test waits for something that must happen. Only a failing test waits it out.
 pub const PATIENCE: Duration = Duration::from_secs(20);

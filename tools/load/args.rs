@@ -78,6 +78,9 @@ pub struct Args {
     /// offer deflate on every link, in scenarios too
     #[argh(switch)]
     pub compress: bool,
+    /// open every link with TLS, in scenarios too
+    #[argh(switch)]
+    pub tls: bool,
     /// offer BONCHI on every ultrapeer link
     #[argh(switch)]
     pub bonchi: bool,
@@ -228,6 +231,7 @@ impl Args {
                     || field && self.blind && self.soak,
                 "the field load's baseline cannot follow --churn",
             ),
+            (self.tls && (self.blind || self.compare), "the baseline has no --tls"),
             (copies > Stamp::MAX_COPIES, "--duplicates can be 0.96 at most"),
             (copies + 2 > self.links, "--duplicates needs more --links: each copy comes by another link"),
             (queries < 1.0, "--rate and --duration leave no query to send"),

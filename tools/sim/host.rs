@@ -43,6 +43,8 @@ impl Host {
             max_ttl: setup.ttl.max(Config::default().max_ttl).min(MAX_TTL),
             compress: setup.compress,
             batch_delay: Duration::from_millis(setup.batch_delay),
+            // It is the sockets' affair, and the pipes have none.
+            tls: false,
             bonchi: false,
             repair: match setup.repair {
                 Repairs::Reset => Repair::Reset,

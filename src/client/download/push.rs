@@ -4,13 +4,14 @@
 //! acknowledged, so if no call comes, the proxies are asked by HTTP, one after another.
 
 use std::io::{self, ErrorKind};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, UdpSocket};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::client::http::Url;
 use crate::client::uplink::{Awaited, Calls, Uplink};
 use crate::overlay::may_dial;
+use crate::sys::tcp::Stream;
 use crate::wire::transfer::Firewalled;
 use crate::wire::{Guid, Header, Kind, Push};
 
@@ -29,7 +30,7 @@ pub struct Route {
 }
 
 /// Pushes `source`, and waits for its call. We must be allowed to reach all its addresses.
-pub fn push(source: &Firewalled, route: Option<&Route>, servent: Option<&Uplink>) -> io::Result<TcpStream> {
+pub fn push(source: &Firewalled, route: Option<&Route>, servent: Option<&Uplink>) -> io::Result<Stream> {
     if servent.is_some_and(Uplink::is_firewalled) {
         return Err(both_firewalled());
     }
@@ -139,13 +140,13 @@ impl Door {
         listener.local_addr()
     }
 
-    fn wait(&self, time: Duration) -> Option<TcpStream> {
+    fn wait(&self, time: Duration) -> Option<Stream> {
         let deadline = Instant::now() + time;
         loop {
             if let Some((stream, _)) = self.listener.as_ref().and_then(|listener| listener.accept().ok())
                 && stream.set_nonblocking(false).is_ok()
             {
-                self.calls.take(stream, Vec::new());
+                self.calls.take(Box::new(stream), Vec::new());
             }
             let call = self.awaited.wait(POLL);
             if call.is_some() || Instant::now() >= deadline {

@@ -127,7 +127,7 @@ impl Source {
         let call = |timeout| self.url.dial_within(timeout, may_reach);
         let Some(mut target) = self.firewalled.clone() else { return call(CONNECT_TIMEOUT) };
         target.retain(may_reach);
-        let push = || push::push(&target, self.route.as_ref(), servent).and_then(Connection::new);
+        let push = || push::push(&target, self.route.as_ref(), servent).and_then(Connection::called);
         let (connection, worked) = match self.call {
             Call::Never => (push()?, Call::Never),
             Call::AfterPush => match push() {

@@ -13,6 +13,7 @@ use std::time::Instant;
 pub use self::response::{Response, unescape};
 use self::stream::Stream;
 pub use self::url::{CONNECT_TIMEOUT, Url, look_up, servent_host};
+use crate::sys::tcp;
 use crate::wire::handshake::{BlockWriter, MAX_HANDSHAKE, block_len};
 
 /// Answers such as `103 Early Hints` that may come before the real one.
@@ -37,11 +38,16 @@ pub struct Connection {
 
 impl Connection {
     pub fn new(tcp: TcpStream) -> io::Result<Connection> {
-        Connection::over(Stream::new(tcp, None)?)
+        Connection::called(Box::new(tcp))
+    }
+
+    /// Over a servent's call to us, which may be inside TLS already.
+    pub(super) fn called(call: tcp::Stream) -> io::Result<Connection> {
+        Connection::over(Stream::new(call, None)?)
     }
 
     fn with_tls(tcp: TcpStream, name: &str) -> io::Result<Connection> {
-        Connection::over(Stream::new(tcp, Some(name))?)
+        Connection::over(Stream::new(Box::new(tcp), Some(name))?)
     }
 
     fn over(stream: Stream) -> io::Result<Connection> {

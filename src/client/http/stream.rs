@@ -9,6 +9,8 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, ClientConnection, RootCertStore};
 
+use crate::sys::tcp;
+
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// Trusts Mozilla's authorities, and those in the file that `SSL_CERT_FILE` names.
@@ -34,13 +36,14 @@ pub struct Stream {
 
 #[derive(Debug)]
 struct Socket {
-    tcp: TcpStream,
+    transport: tcp::Stream,
     deadline: Option<Instant>,
 }
 
 impl Stream {
     /// With a `tls_name`, the server must show a certificate for it. The first write finds that out.
-    pub fn new(tcp: TcpStream, tls_name: Option<&str>) -> io::Result<Stream> {
+    pub fn new(transport: tcp::Stream, tls_name: Option<&str>) -> io::Result<Stream> {
+        let tcp = transport.tcp();
         tcp.set_nonblocking(false)?;
         tcp.set_nodelay(true)?;
         tcp.set_read_timeout(Some(SILENCE_TIMEOUT))?;
@@ -49,16 +52,16 @@ impl Stream {
             let name = ServerName::try_from(name.to_owned()).map_err(io::Error::other)?;
             ClientConnection::new(TLS.clone(), name).map(Box::new).map_err(io::Error::other)
         };
-        Ok(Stream { socket: Socket { tcp, deadline: None }, tls: tls_name.map(start_tls).transpose()? })
+        Ok(Stream { socket: Socket { transport, deadline: None }, tls: tls_name.map(start_tls).transpose()? })
     }
 
     pub fn tcp(&self) -> &TcpStream {
-        &self.socket.tcp
+        self.socket.transport.tcp()
     }
 
     pub fn set_deadline(&mut self, deadline: Option<Instant>) -> io::Result<()> {
         self.socket.deadline = deadline;
-        self.socket.tcp.set_read_timeout(Some(SILENCE_TIMEOUT))
+        self.tcp().set_read_timeout(Some(SILENCE_TIMEOUT))
     }
 
     pub fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
@@ -82,21 +85,26 @@ impl Read for Stream {
 impl Read for Socket {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let timed_out = |why| io::Error::new(ErrorKind::TimedOut, why);
-        if let Some(deadline) = self.deadline {
-            let left = deadline.checked_duration_since(Instant::now()).filter(|left| !left.is_zero());
-            let left = left.ok_or_else(|| timed_out("it took too long"))?;
-            self.tcp.set_read_timeout(Some(left.min(SILENCE_TIMEOUT)))?;
+        loop {
+            if let Some(deadline) = self.deadline {
+                let left = deadline.checked_duration_since(Instant::now()).filter(|left| !left.is_zero());
+                let left = left.ok_or_else(|| timed_out("it took too long"))?;
+                self.transport.tcp().set_read_timeout(Some(left.min(SILENCE_TIMEOUT)))?;
+            }
+            match self.transport.read(buffer) {
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    return Err(timed_out("it fell silent"));
+                }
+                read => return read,
+            }
         }
-        self.tcp.read(buffer).map_err(|error| match error.kind() {
-            ErrorKind::WouldBlock => timed_out("it fell silent"),
-            _ => error,
-        })
     }
 }
 
 impl Write for Socket {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.tcp.write(bytes)
+        self.transport.write(bytes)
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -1,6 +1,6 @@
 //! How far one link's handshake has come.
 
-use crate::wire::handshake::{MAX_HANDSHAKE, block_len};
+use crate::wire::handshake::{Block, MAX_HANDSHAKE, block_len};
 
 #[derive(Debug)]
 pub(in crate::node) enum Stage {
@@ -10,6 +10,23 @@ pub(in crate::node) enum Stage {
     Confirm(Vec<u8>),
     /// We called, and wait for its answer.
     Answer { spoke_04: bool },
+    /// The driver is shaking hands in TLS: after the blocks, or with `None` before them.
+    Tls(Option<Agreement>),
+}
+
+/// What the blocks have settled.
+#[derive(Debug)]
+pub(in crate::node) struct Agreement {
+    /// All of the neighbour's headers.
+    pub theirs: Block,
+    pub we_deflate: bool,
+    pub upgrades: bool,
+}
+
+impl Agreement {
+    pub fn of_04(theirs: Block) -> Agreement {
+        Agreement { theirs, we_deflate: false, upgrades: false }
+    }
 }
 
 #[derive(Debug)]

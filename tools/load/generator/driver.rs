@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use mio::{Events, Interest, Poll, Token, Waker};
 
 use super::dial;
+use super::layer::Layer;
 use super::link::{BUFFER_LEN, Context, Link};
 use super::schedule::Schedule;
 use crate::relay::Relay;
@@ -70,7 +71,7 @@ impl<'p> Driver<'p> {
         self.calls += 1;
         let mut socket = dial::connect(self.relays[habits.relay].addr, self.calls)?;
         self.poll.registry().register(&mut socket, Token(index), Interest::READABLE | Interest::WRITABLE)?;
-        self.links[index] = Some(Link::new(index, class, habits, socket)?);
+        self.links[index] = Some(Link::new(index, class, habits, socket, Layer::new(self.plan.tls)?)?);
         Ok(())
     }
 

@@ -1,14 +1,16 @@
 //! One connection to the relay, playing the neighbour that its class describes.
 
-use std::io::{self, ErrorKind, Read};
+use std::io;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
+use filbert::net::tls::Scratch;
 use filbert::wire::handshake::{MAX_HANDSHAKE, block_len};
 use filbert::wire::{Bye, Frame, Guid, Header, Kind, Pong};
 use mio::net::TcpStream;
 
 use super::dial::{self, Terms};
+use super::layer::{Layer, Wire};
 use super::line::{InTransit, Modem};
 use super::stopwatch::Stopwatch;
 use crate::check::{Checker, Place};
@@ -35,6 +37,7 @@ pub struct Context<'p> {
     pub last_table: Instant,
     pub rng: fastrand::Rng,
     pub inflated: Box<[u8]>,
+    scratch: Scratch,
 }
 
 impl<'p> Context<'p> {
@@ -49,6 +52,7 @@ impl<'p> Context<'p> {
             last_table: Instant::now(),
             rng: fastrand::Rng::with_seed(script.salt.0 ^ thread as u64),
             inflated: vec![0; BUFFER_LEN].into(),
+            scratch: Scratch::default(),
         }
     }
 
@@ -70,6 +74,7 @@ pub struct Link<'p> {
     class: usize,
     habits: &'p Habits,
     pub socket: TcpStream,
+    layer: Layer,
     /// What our pongs and hits give as our address. Nobody listens there.
     pub addr: SocketAddr,
     pub terms: Terms,
@@ -91,7 +96,13 @@ pub struct Link<'p> {
 }
 
 impl<'p> Link<'p> {
-    pub fn new(index: usize, class: usize, habits: &'p Habits, socket: TcpStream) -> io::Result<Self> {
+    pub fn new(
+        index: usize,
+        class: usize,
+        habits: &'p Habits,
+        socket: TcpStream,
+        layer: Layer,
+    ) -> io::Result<Self> {
         let mut outbox = if habits.bursts { Outbox::unbounded() } else { Outbox::default() };
         outbox.send_handshake(&dial::greeting(habits));
         Ok(Link {
@@ -100,6 +111,7 @@ impl<'p> Link<'p> {
             habits,
             addr: socket.local_addr()?,
             socket,
+            layer,
             terms: Terms::default(),
             outbox,
             stage: Stage::Calling(Vec::new()),
@@ -130,15 +142,14 @@ impl<'p> Link<'p> {
             self.behind = true;
             return Ok(false);
         }
-        let len = match self.socket.read(&mut buffer[..limit]) {
-            Ok(0) => return Err(io::Error::other("closed by the relay")),
-            Ok(len) => len,
-            Err(error) if error.kind() == ErrorKind::WouldBlock => 0,
-            Err(error) => return Err(error),
-        };
-        self.behind = self.habits.slow.is_some() && len == limit;
+        let mut wire = Wire { layer: &mut self.layer, socket: &mut self.socket, scratch: &mut cx.scratch };
+        let (taken, len, more) = wire.read(buffer, limit)?;
+        self.behind = self.habits.slow.is_some() && taken == limit;
         if let Some(speed) = speed {
-            self.modem.charge(now, speed, len);
+            self.modem.charge(now, speed, taken);
+        }
+        if cx.start.is_some() && cx.elapsed(now) < cx.script.plan.duration() {
+            cx.classes[self.class].wire_bytes += taken as u64;
         }
 
         let bytes = &buffer[..len];
@@ -150,9 +161,14 @@ impl<'p> Link<'p> {
             self.arriving.push(now + self.habits.round_trip / 2, bytes.to_vec());
         }
         if self.send_due_pongs(now) || self.outbox.is_blocked() {
-            self.outbox.flush_urgent(&mut self.socket)?;
+            self.flush(cx, false)?;
         }
-        Ok(len == buffer.len())
+        Ok(more)
+    }
+
+    fn flush(&mut self, cx: &mut Context<'p>, with_queries: bool) -> io::Result<()> {
+        let mut wire = Wire { layer: &mut self.layer, socket: &mut self.socket, scratch: &mut cx.scratch };
+        if with_queries { self.outbox.flush(&mut wire) } else { self.outbox.flush_urgent(&mut wire) }
     }
 
     /// Does what has fallen due, and writes what waits.
@@ -170,12 +186,12 @@ impl<'p> Link<'p> {
             cx.classes[self.class].note_pong_wait(self.stopwatch.longest_wait(now));
         }
         if elapsed < self.next_write {
-            return self.outbox.flush_urgent(&mut self.socket);
+            return self.flush(cx, false);
         }
         while !period.is_zero() && self.next_write <= elapsed {
             self.next_write += period;
         }
-        self.outbox.flush(&mut self.socket)
+        self.flush(cx, true)
     }
 
     fn shake_hands(&mut self, cx: &mut Context<'p>, bytes: &[u8], now: Instant) -> io::Result<()> {
@@ -251,7 +267,6 @@ impl<'p> Link<'p> {
         totals.most_unacknowledged = totals.most_unacknowledged.max(self.received - self.acknowledged);
         if cx.start.is_some() && at.elapsed < cx.script.plan.duration() {
             totals.note_arrivals(at.elapsed, cx.arrivals - arrivals);
-            totals.wire_bytes += bytes.len() as u64;
             totals.plain_bytes += plain_len as u64;
         }
         bye

@@ -2,6 +2,7 @@
 
 pub mod dial;
 mod driver;
+mod layer;
 mod line;
 mod link;
 mod monitor;

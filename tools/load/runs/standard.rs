@@ -28,6 +28,7 @@ pub fn run(args: &Args, bench: &Bench, subject: &Subject, rate: f64) -> Result<O
         Load::Flood => plan_flood(&mut plan, args, rate),
         Load::Field => plan_field(&mut plan, args, rate),
     }
+    plan.tls = args.tls;
     plan.batch_delay = args.allowed_wait(subject);
     let mut outcome = generator::run(&plan, &[bench.start(subject, &plan, Settings::default())?])?;
     let least = if args.soak { 1.0 } else { LOSSLESS };

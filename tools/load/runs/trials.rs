@@ -40,6 +40,7 @@ pub fn run(args: &Args, bench: &Bench, subject: &Subject) -> Result<Trials> {
     for scenario in choose(&args.scenario, subject)? {
         let mut plan = Plan::new(args.seed, args.threads)?;
         (scenario.plan)(&mut plan);
+        plan.tls = args.tls;
         plan.batch_delay = args.allowed_wait(subject);
         for class in &mut plan.classes {
             class.habits.compress = args.compress;

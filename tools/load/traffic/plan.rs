@@ -26,6 +26,8 @@ pub struct Plan {
     pub threads: usize,
     /// How long the relay may hold a query back for company on a deflated link.
     pub batch_delay: Duration,
+    /// Every link opens with TLS.
+    pub tls: bool,
 }
 
 impl Plan {
