@@ -87,6 +87,8 @@ pub const KEYS: &[Key] = &[
         |s| list(&mut s.exclude, Text("GLOB", |text| Ok(text.into())))),
     key("default-excludes", "don't share what systems and download programs leave lying about",
         |s| one(&mut s.default_excludes, SWITCH)),
+    key("share-partial", "offer others the verified parts of running downloads",
+        |s| one(&mut s.share_partial, SWITCH)),
     key("upload-slots", "the most uploads at once",
         |s| one(&mut s.upload_slots, 1..=1000)),
     key("max-upload", "the most bytes sent a second",

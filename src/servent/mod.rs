@@ -123,6 +123,8 @@ impl Servent {
         let monitor = Monitor::new(upload_slots, settings.max_upload);
         let uplink = Uplink::new(relay.clone());
         let queue = Queue::start(settings.queue_config(), saved.0.clone(), uplink.clone())?;
+        queue.offers().switch(settings.share_partial);
+        sharing::join(&share, &relay, queue.offers().clone());
         let searches = Searches::new(uplink.clone(), queue.clone());
         let mapping = settings.mapping_config(relay.local_addrs());
         let on_mapped = {

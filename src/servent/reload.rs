@@ -37,6 +37,7 @@ impl Parts {
         // Nothing fails from here on.
         let blocklist_entries = self.relay.replace_lists(lists);
         self.queue.configure(next.queue_config());
+        self.queue.offers().switch(next.share_partial);
         for gone in in_force.peers.iter().filter(|peer| !next.peers.contains(peer)) {
             self.relay.disconnect(gone);
         }
@@ -62,6 +63,7 @@ fn with_changeable(in_force: &Settings, wanted: &Settings) -> Settings {
         share: wanted.share.clone(),
         exclude: wanted.exclude.clone(),
         default_excludes: wanted.default_excludes,
+        share_partial: wanted.share_partial,
         blocklists: wanted.blocklists.clone(),
         download_dir: wanted.download_dir.clone(),
         max_downloads: wanted.max_downloads,

@@ -78,6 +78,8 @@ pub struct Settings {
     pub exclude: Vec<String>,
     /// Don't share what systems and download programs leave lying about.
     pub default_excludes: bool,
+    /// Offer others the verified parts of running downloads.
+    pub share_partial: bool,
     pub upload_slots: usize,
     /// Bytes a second, of messages and files together.
     pub max_upload: Option<u64>,
@@ -142,6 +144,7 @@ impl Default for Settings {
             share: Vec::new(),
             exclude: Vec::new(),
             default_excludes: Selection::default().default_excludes,
+            share_partial: true,
             upload_slots: ShareConfig::default().upload_slots,
             max_upload: None,
             download_dir: std::env::home_dir()

@@ -6,13 +6,19 @@ use std::sync::Arc;
 
 use super::Error;
 use crate::catalog::Catalog;
-use crate::client::Offered;
+use crate::client::{Offered, Offers};
 use crate::net::{Handoff, Relay};
 use crate::node::{Holdings, SPEED_KBPS};
 use crate::share::{Network, Partial, Share, ShareError, Stock};
 use crate::wire::datagram::Holding;
 use crate::wire::transfer::{ByteRanges, Firewalled, HashTree};
 use crate::wire::{Push, Responder, Sha1Urn};
+
+/// Lets uploads read from running downloads, and HEAD pongs tell of both.
+pub fn join(share: &Share, relay: &Relay, offers: Arc<Offers>) {
+    share.offer_partials(move |urn| Some(Arc::new(offers.find(urn)?)));
+    relay.set_holdings(share.stock());
+}
 
 pub fn take(share: &Share, handoff: Handoff) {
     match handoff {

@@ -1,6 +1,7 @@
 //! `filbert get` against scripted sources.
 
 mod mesh;
+mod offers;
 mod pushes;
 mod queues;
 mod trees;
