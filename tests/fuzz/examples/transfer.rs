@@ -12,6 +12,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         "X-Available-Ranges",
         "X-FW-Node-Info",
         "X-Push-Proxy",
+        "X-Alt",
         "Content-Range",
         "Content-Disposition",
         "Retry-After",
@@ -21,6 +22,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     names.iter().for_each(|name| head.extend([name.as_bytes(), b": ", bytes, b"\r\n"].concat()));
     let response = Response::parse(&head).unwrap();
     let _ = (response.content_range(), response.file_name(), response.retry_after());
+    assert!(response.headers.endpoints("X-Alt").all(|addr| addr.ip() == addr.ip().to_canonical()));
     assert!(Queued::parse(&response.headers).id.is_none_or(|id| id.bytes().all(|b| b.is_ascii_graphic())));
 
     let base = Url::parse("http://localhost/a/b").unwrap();
