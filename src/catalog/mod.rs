@@ -2,7 +2,7 @@
 
 mod index;
 mod media;
-mod spellings;
+pub(crate) mod spellings;
 mod table;
 mod terms;
 

@@ -1,6 +1,7 @@
 //! What a search asks for.
 
 use super::{Found, Magnet};
+use crate::catalog::spellings;
 use crate::wire::{Query, Sha1Urn, words};
 
 /// gtk-gnutella drops a query whose payload is over 256 bytes.
@@ -60,14 +61,16 @@ impl Question {
         &self.folded
     }
 
-    /// Whether the file has the hash, or its name and folders all the words. An honest servent may
-    /// still answer with others, going by tags.
+    /// Whether the file has the hash, or its name and folders all the words, in any spelling by which
+    /// we would find it ourselves. An honest servent may still answer with others, going by tags.
     pub fn is_answered_by(&self, found: &Found) -> bool {
         if self.urn.is_some() {
             return found.urn == self.urn;
         }
         let path = format!("{} {}", found.folder.as_deref().unwrap_or_default(), found.name);
-        words::has_all(&fold(&path), &self.folded)
+        let mut spelt = String::new();
+        spellings::all(&path, &mut spelt);
+        words::has_all(&fold(&spelt), &self.folded)
     }
 }
 

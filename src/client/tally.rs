@@ -113,15 +113,15 @@ mod tests {
     }
 
     #[test]
-    fn a_word_may_be_in_the_folder_that_the_hit_names() {
+    fn a_word_may_be_in_the_folder_or_spelt_as_people_type_it() {
         let (addr, servent) = (([127, 0, 0, 1], 1).into(), ServentId([1; 16]));
         let file = Offer::from(FileRecord { index: 1, size: 1, name: "01 Intro.ogg", urn: Sha1Urn([1; 20]) });
         let mut payload = Vec::new();
         let responder = Responder { addr, servent, speed_kbps: 0, needs_push: false };
-        responder.write_offers(&mut payload, &[file.with_path("Pale Herons/Winter Harbour")], &[]);
+        responder.write_offers(&mut payload, &[file.with_path("Pale Herons/Søren's Harbour")], &[]);
         let found = Found::all_in(&payload, addr.ip()).next().unwrap();
         let answers = |words| Question::parse(words).unwrap().is_answered_by(&found);
-        assert_eq!(["pale herons", "harbour intro", "harbour outro"].map(answers), [true, true, false]);
+        assert_eq!(["pale herons", "sorens intro", "harbour outro"].map(answers), [true, true, false]);
     }
 
     #[test]
