@@ -9,6 +9,8 @@ use crate::base::tick::Tick;
 
 /// A worker that has had no idle moment for this long stops compressing until it has one.
 const HURRY_AFTER: Duration = Duration::from_millis(20);
+/// This many bytes of queries deflate to about one full packet.
+const FULL_PACKET: usize = 2200;
 
 /// What all the links of one worker share while sending.
 #[derive(Debug)]
@@ -33,6 +35,12 @@ impl Context {
             packer: Packer::default(),
             hot_ring: Ring::new(budget),
         }
+    }
+
+    /// The bytes of requests that wait for no more company. A hurried worker saves system calls.
+    #[inline]
+    pub(super) fn full_batch(&self) -> usize {
+        if self.packer.is_hurried() { 3 * FULL_PACKET } else { FULL_PACKET }
     }
 
     /// Gives back memory that has not been needed since the last call.

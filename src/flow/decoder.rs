@@ -1,11 +1,9 @@
 //! From a link's bytes to its messages, a slice at a time, so that a turn can end part way.
 
-use super::inflate::{InflateError, Inflater};
+use super::LinkSize;
+use super::inflate::{InflateError, Inflater, SLICE};
 use crate::base::tick::Tick;
 use crate::wire::{ByeCode, Framer, Frames, Oversized};
-
-/// The bytes of messages that are handled before the link's share of the turn is looked at again.
-const SLICE: usize = 4096;
 
 /// After one of these the stream is lost.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -43,8 +41,10 @@ pub struct Decoder {
 }
 
 impl Decoder {
-    pub(super) fn new(framer: Framer, deflated: bool) -> Decoder {
-        Decoder { inflater: deflated.then(Box::default), framer, unread: Vec::new() }
+    pub(super) fn new(size: LinkSize, deflated: bool) -> Decoder {
+        // Leaves are many, and mostly send too little for a message ever to be split.
+        let framer = if size == LinkSize::Leaf { Framer::default() } else { Framer::preallocated() };
+        Decoder { inflater: deflated.then(|| Box::new(Inflater::new(size))), framer, unread: Vec::new() }
     }
 
     pub fn is_deflated(&self) -> bool {
@@ -90,7 +90,7 @@ impl Decoder {
     ) -> Result<&'a [u8], StreamError> {
         while !input.is_empty() || self.has_backlog() {
             let slice = match &mut self.inflater {
-                Some(inflater) => inflater.inflate(now, &mut input, SLICE)?,
+                Some(inflater) => inflater.inflate(now, &mut input)?,
                 None => input.split_off(..input.len().min(SLICE)).expect("within the input"),
             };
             let framed = self.framer.feed_together(slice, |frames| receiver.receive(frames));

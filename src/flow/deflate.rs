@@ -1,6 +1,6 @@
 //! Compressing what a link sends.
 //!
-//! A compressor takes some 300 KiB, so a worker has one for all its links. A link keeps only the
+//! A compressor takes some 300 KiB, so all the links of a worker share them. A link keeps only the
 //! last bytes that it sent, and the compressor is primed with those before each of its blocks.
 
 use std::collections::VecDeque;
@@ -15,6 +15,10 @@ pub(super) const ZLIB_HEADER: [u8; 2] = [0x78, 0x01];
 const HISTORY_BYTES: usize = 8192;
 /// A lone ping or pong is mostly a random GUID, and does not shrink.
 const LEAST_COMPRESSED: usize = 40;
+
+/// A block shorter than this could not pay for Huffman codes of its own. zlib's fastest level doesn't
+/// work any out, which halves the time.
+const LEAST_WITH_OWN_CODES: usize = 700;
 
 /// The last bytes that a link has sent, before compression.
 #[derive(Debug, Default)]
@@ -41,7 +45,8 @@ impl History {
 /// Turns messages into deflate blocks, for one link at a time.
 #[derive(Debug, Default)]
 pub(super) struct Packer {
-    compressor: Option<Compress>,
+    /// For short blocks, and for long ones.
+    compressors: [Option<Compress>; 2],
     /// The block that is being put together.
     plain: Vec<u8>,
     packed: Vec<u8>,
@@ -52,6 +57,11 @@ impl Packer {
     /// A hurried packer does not compress, and keeps no history.
     pub fn set_hurried(&mut self, hurried: bool) {
         self.hurried = hurried;
+    }
+
+    #[inline]
+    pub fn is_hurried(&self) -> bool {
+        self.hurried
     }
 
     #[inline]
@@ -84,7 +94,10 @@ impl Packer {
 
     /// Returns whether that made it smaller.
     fn compress(&mut self, history: &History) -> bool {
-        let compressor = self.compressor.get_or_insert_with(|| Compress::new(Compression::default(), false));
+        let is_long = self.plain.len() >= LEAST_WITH_OWN_CODES;
+        let level = if is_long { Compression::default() } else { Compression::fast() };
+        let compressor =
+            self.compressors[usize::from(is_long)].get_or_insert_with(|| Compress::new(level, false));
         compressor.reset();
         // Priming takes time for every byte, and a short block has little to find.
         history.copy_recent(6 * self.plain.len(), &mut self.packed);

@@ -20,8 +20,6 @@ use crate::wire::{Frames, Guid, HEADER_LEN, Header, Kind};
 
 /// The most that a link may hold of messages that can't be shed.
 const CONTROL_LIMIT: usize = 1024 * 1024;
-/// This many bytes of queries deflate to about one full packet, and wait for no more company.
-const FULL_PACKET: usize = 2200;
 /// A link whose window is too small for its backlog has fallen behind. But after a jump in traffic
 /// that is true of every link, and sorting it all would cost more than relaying. So a backlog of over
 /// `JUMP_BYTES` stays in the log for `JUMP_GRACE`, while the window grows, unless it is in too many pieces.
@@ -116,7 +114,7 @@ impl Egress {
         self.backlog.push(&mut cx.store.log, span);
         if self.waiting_since.is_some() && self.backlog.span_count() < MAX_SPANS {
             // A pong, a write or the next tick will bring the link's turn.
-        } else if pace == Pace::Prompt || self.backlog.bytes() >= FULL_PACKET {
+        } else if pace == Pace::Prompt || self.backlog.bytes() >= cx.full_batch() {
             self.due = Tick::ZERO;
         } else {
             self.due = self.due.min(cx.now + self.batch_delay);

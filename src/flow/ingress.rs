@@ -9,7 +9,6 @@ use super::q_algorithm::QAlgorithm;
 use super::{Decoder, FlowStatus, LinkSize};
 use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
-use crate::wire::Framer;
 
 /// What one link may add to the batches of a worker that is behind, before it must wait for it.
 const CROWDING_LIMIT: usize = 4096;
@@ -57,9 +56,7 @@ pub struct Ingress {
 
 impl Ingress {
     pub fn new(now: Tick, size: LinkSize, deflated: bool) -> Ingress {
-        // Leaves are many, and mostly send too little for a message ever to be split.
-        let framer = if size == LinkSize::Leaf { Framer::default() } else { Framer::preallocated() };
-        Ingress { decoder: Decoder::new(framer, deflated), heard_at: now, ..Ingress::default() }
+        Ingress { decoder: Decoder::new(size, deflated), heard_at: now, ..Ingress::default() }
     }
 
     pub fn decoder(&self) -> &Decoder {

@@ -39,6 +39,8 @@ pub(super) struct FanOut {
     stacking: bool,
     /// Where the log has each form of the run, once some link has wanted it.
     logged: [Option<Span>; 3],
+    /// The entries that one peer takes.
+    taken: Vec<usize>,
     shelf: Shelf,
 }
 
@@ -51,6 +53,7 @@ impl FanOut {
             source: LinkId::LOCAL,
             stacking: false,
             logged: [None; 3],
+            taken: Vec::new(),
             shelf: Shelf::default(),
         }
     }
@@ -161,14 +164,18 @@ impl FanOut {
 
     /// Asks of each query whether this peer should have it.
     fn send_those_wanted(&mut self, links: &mut Links, to: LinkId, form: Form) {
-        let now = links.now();
-        let mut wanted = 0..0;
-        for at in 0..self.run.entries.len() {
-            let run = &self.run;
+        let (now, mut wanted) = (links.now(), 0..0);
+        let Some(link) = links.get(to) else { return };
+        // Which it takes can't be predicted, so they are listed without a branch.
+        self.taken.resize(self.run.entries.len(), 0);
+        let mut count = 0;
+        for (at, entry) in self.run.entries.iter().enumerate() {
+            self.taken[count] = at;
+            count += usize::from(link.takes(entry.header, || &self.run.keywords[at]));
+        }
+        for next in 0..count {
+            let (at, run) = (self.taken[next], &self.run);
             let Some(link) = links.get_mut(to) else { return };
-            if !link.takes(run.entries[at].header, || &run.keywords[at]) {
-                continue;
-            }
             if let Some(bonchi) = link.bonchi.as_mut().filter(|_| form == Form::Stacked) {
                 if run.paths[at].step().is_some() && !bonchi.takes_steps() {
                     let stack = bonchi.selective_stack(now, self.shared.node_id(), None);

@@ -173,7 +173,7 @@ impl Link {
     #[inline]
     pub fn takes<'a>(&self, header: Header, keywords: impl FnOnce() -> &'a Keywords) -> bool {
         let by_table = self.tables.current.as_ref().filter(|_| header.ttl == 1);
-        header.hops < self.hops_limit && by_table.is_none_or(|table| keywords().match_table(table))
+        (header.hops < self.hops_limit) & by_table.is_none_or(|table| keywords().match_table(table))
     }
 
     pub fn flow(&self, now: Tick) -> FlowStatus {

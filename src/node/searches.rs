@@ -153,9 +153,10 @@ impl Searches {
         let (mut kept_payload, mut words, mut progress) = spare.unwrap_or_default();
         payload.clone_into(&mut kept_payload);
         progress.restart(links.now(), terms.wanted, self.shared.token);
-        let keywords = Keywords::of_query(payload, &mut words);
-        let class = selection::Class::guess(&words);
-        let urn = Query::parse(payload).ok().and_then(|query| query.extensions.sha1());
+        let query = Query::parse(payload).unwrap_or(Query::new(""));
+        words::fold(query.text, &mut words);
+        let (class, urn) = (selection::Class::guess(&words), query.extensions.sha1());
+        let keywords = Keywords::new(&words, urn);
         self.active.push(Search { terms, payload: kept_payload, urn, words, keywords, class, progress });
         links.ledger.own_request();
         links.charge(Work::SEARCH);

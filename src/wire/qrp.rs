@@ -16,6 +16,18 @@ const PATCH: u8 = 1;
 /// With this "infinity", a slot is set by -1 and cleared by +1.
 const INFINITY: u8 = 2;
 const PIECE: usize = 4096;
+const MULTIPLIER: u32 = 0x4F1B_BCDC;
+/// ASCII letters and digits in lower case, and 0 for all other bytes.
+const LOWER_CASE: [u8; 256] = {
+    let (mut table, mut byte) = ([0; 256], 0u8);
+    while byte.is_ascii() {
+        if byte.is_ascii_alphanumeric() {
+            table[byte as usize] = byte.to_ascii_lowercase();
+        }
+        byte += 1;
+    }
+    table
+};
 
 /// A word's hash. Its top bits are the word's slot in a table of any size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,7 +40,25 @@ impl WordHash {
             Err(_) => unit as u8,
         });
         let mixed = lower.enumerate().fold(0, |x, (i, byte)| x ^ u32::from(byte) << (8 * (i % 4)));
-        WordHash(mixed.wrapping_mul(0x4F1B_BCDC))
+        WordHash(mixed.wrapping_mul(MULTIPLIER))
+    }
+
+    /// Calls `each` with the hash of every run of at least `least` letters and digits.
+    #[inline]
+    pub(crate) fn of_ascii_words(text: &[u8], least: usize, mut each: impl FnMut(WordHash)) {
+        let (mut mixed, mut len) = (0u32, 0);
+        for &byte in text.iter().chain(b" ") {
+            let lower = LOWER_CASE[usize::from(byte)];
+            if lower != 0 {
+                mixed ^= u32::from(lower) << (8 * (len % 4));
+                len += 1;
+                continue;
+            }
+            if len >= least {
+                each(WordHash(mixed.wrapping_mul(MULTIPLIER)));
+            }
+            (mixed, len) = (0, 0);
+        }
     }
 
     /// A file is entered under its whole URN, as if that were a word.

@@ -22,7 +22,7 @@ use crate::topology::Graph;
 
 /// A query of the usual length, for which no node has a file.
 pub const UNANSWERED: &str = "harbour lights at dawn";
-const TIME_TO_PULL: Duration = Duration::from_secs(4);
+const TIME_TO_PULL: Duration = Duration::from_secs(5);
 /// How many hosts a web cache would name.
 const CACHED_HOSTS: usize = 20;
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use filbert::base::tick::Tick;
-use filbert::flow::Inflater;
+use filbert::flow::{Inflater, LinkSize};
 use filbert::wire::vendor::Vendor;
 use filbert::wire::{Bye, ByeCode, Frame, Framer, Guid, Kind};
 
@@ -48,7 +48,7 @@ pub struct Overhead {
 pub struct Stream {
     handshake_blocks_left: u8,
     last_four: u32,
-    inflater: Option<Box<Inflater>>,
+    inflater: Option<Inflater>,
     framer: Framer,
     last_kind: Option<Kind>,
 }
@@ -59,7 +59,7 @@ impl Stream {
         Stream {
             handshake_blocks_left,
             last_four: 0,
-            inflater: deflated.then(Box::default),
+            inflater: deflated.then(|| Inflater::new(LinkSize::Peer)),
             framer: Framer::default(),
             last_kind: None,
         }
@@ -79,7 +79,7 @@ impl Stream {
         }
         while !bytes.is_empty() || self.inflater.as_ref().is_some_and(|inflater| inflater.has_more()) {
             let plain = match &mut self.inflater {
-                Some(inflater) => inflater.inflate(now, &mut bytes, usize::MAX).expect("a sound stream"),
+                Some(inflater) => inflater.inflate(now, &mut bytes).expect("a sound stream"),
                 None => std::mem::take(&mut bytes),
             };
             let framed = self.framer.feed(plain, |frame| {

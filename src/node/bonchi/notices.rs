@@ -17,9 +17,9 @@ use crate::wire::{Frame, Guid};
 
 /// Notices gather for this long. Then they go once they are worth a packet's headers, or can share a
 /// packet with queries, or have waited the longest.
-const GATHER: Duration = Duration::from_millis(500);
+const GATHER: Duration = Duration::from_secs(1);
 const WORTH_A_PACKET: usize = 16;
-const LONGEST_WAIT: Duration = Duration::from_millis(2500);
+const LONGEST_WAIT: Duration = Duration::from_secs(4);
 /// How long the kept branch has to deliver after a notice, on top of a few batch delays.
 const GRACE: Duration = Duration::from_millis(400);
 /// After a pull the link floods for this long. Where rules keep failing, they cost little more than that.
@@ -50,12 +50,8 @@ pub(in crate::node) fn on_notices(
 ) -> Handled {
     let (now, notices) = (links.now(), notices_of(links, from)?);
     let heard = &shared.bonchi().ok_or(DropReason::Unexpected)?.heard;
-    for digest in digests.iter() {
-        notices.cancel(digest);
-        if heard.misses(now, digest) {
-            notices.wait_for(now, digest);
-        }
-    }
+    let missing = digests.iter().filter(|&digest| heard.misses(now, digest));
+    missing.for_each(|digest| notices.wait_for(now, digest));
     links.charge(Work::of_deliveries(8 * digests.iter().len()));
     pull_missing(shared, links, from);
     Ok(())

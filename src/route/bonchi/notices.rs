@@ -13,7 +13,6 @@ use crate::wire::bonchi::Digest;
 const SHELF_BYTES: usize = 512 * 1024;
 /// The notices that a link remembers having sent, and those that it waits on.
 const REMEMBERED: usize = 1024;
-const CANCELLED_AMONG: usize = 16;
 
 /// The latest queries that a worker has withheld from any link.
 #[derive(Debug, Default)]
@@ -88,17 +87,6 @@ impl Notices {
     pub fn take_untold(&mut self) -> impl Iterator<Item = Digest> {
         let first = self.withheld.len() - std::mem::take(&mut self.untold);
         self.withheld.range(first..).map(|copy| copy.digest)
-    }
-
-    /// The neighbour has withheld this query from us, so it has it, and needs no notice from us.
-    pub fn cancel(&mut self, theirs: Digest) {
-        // Among many notices, one more costs less than the search.
-        let first = self.withheld.len() - self.untold.min(CANCELLED_AMONG);
-        if let Some(at) = self.withheld.range(first..).position(|ours| ours.digest.spent() == theirs.spent())
-        {
-            self.withheld.remove(first + at);
-            self.untold -= 1;
-        }
     }
 
     /// A copy can be pulled once, so pulls never make us send more than a flood would.

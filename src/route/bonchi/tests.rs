@@ -118,15 +118,12 @@ fn of_a_steps_copies_the_nearest_is_kept_and_a_later_step_only_if_it_brings_news
 }
 
 #[test]
-fn a_notice_is_not_sent_to_a_neighbour_that_has_sent_its_own() {
-    let mut notices = Notices::default();
-    for digest in [2, 5, 6].map(Digest) {
-        notices.withhold(Tick::ZERO, Withheld { digest, source: LinkId::LOCAL, place: 0..0, rule: None });
-    }
-    [4, 8].map(Digest).into_iter().for_each(|theirs| notices.cancel(theirs));
-    assert_eq!(notices.take_untold().collect::<Vec<_>>(), [2, 6].map(Digest));
-    notices.cancel(Digest(2));
-    assert!(notices.pull(Digest(2)).is_some() && notices.pull(Digest(2)).is_none());
+fn a_copy_can_be_pulled_once_and_only_after_its_notice() {
+    let (mut notices, digest) = (Notices::default(), Digest(2));
+    notices.withhold(Tick::ZERO, Withheld { digest, source: LinkId::LOCAL, place: 0..0, rule: None });
+    assert!(notices.pull(digest).is_none());
+    assert_eq!(notices.take_untold().collect::<Vec<_>>(), [digest]);
+    assert!(notices.pull(digest).is_some() && notices.pull(digest).is_none());
 }
 
 #[test]

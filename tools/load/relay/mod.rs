@@ -144,8 +144,11 @@ impl Bench {
         if let Subject::Target { addr, process } = *subject {
             return Ok(Relay { name: addr.to_string(), addr, process, children: Vec::new() });
         }
-        let deck =
-            plan.streams[0].deck.as_ref().filter(|_| *subject == Subject::Blind && self.load == Load::Field);
+        let deck = plan
+            .streams
+            .first()
+            .and_then(|stream| stream.deck.as_ref())
+            .filter(|_| *subject == Subject::Blind && self.load == Load::Field);
         let (job, name) = match subject {
             Subject::Blind if deck.is_some() => (Job::Floor, "floor"),
             Subject::Blind => (Job::Blind, "blind"),
