@@ -9,7 +9,6 @@ use filbert::catalog::Catalog;
 use filbert::node::{self, Config, Mode, Node, Repair, Shared};
 use filbert::wire::{DEFAULT_PORT, FileRecord, ServentId, Sha1Urn};
 
-use crate::pipe::PACKET_HEADERS;
 use crate::setup::{MAX_TTL, Repairs, Setup};
 
 /// No socket is ever opened to these.
@@ -58,7 +57,7 @@ impl Host {
             routes: (2 * setup.queries).clamp(256, 2048),
             ..Config::default()
         };
-        Host { config, files: Vec::new(), kbps: setup.bandwidth, packet_headers: PACKET_HEADERS }
+        Host { config, files: Vec::new(), kbps: setup.bandwidth, packet_headers: setup.packet_headers() }
     }
 
     /// A node that keeps up the setup's degree, and has a few slots to spare for callers.

@@ -122,7 +122,7 @@ impl Network {
             }
         });
         let mut network = Network {
-            tap: Tap::new(graph.nodes()),
+            tap: Tap::new(graph.nodes(), setup.packet_headers()),
             setup: *setup,
             agenda: Agenda::new(),
             machines: machines.collect(),

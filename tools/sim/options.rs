@@ -113,6 +113,9 @@ pub struct Options {
     /// how long a query may wait for company on a deflated link, in milliseconds
     #[argh(option)]
     batch_delay: Option<u64>,
+    /// count 22 bytes of TLS for each packet
+    #[argh(switch)]
+    tls: bool,
     /// dcma and selection: run beside BONCHI
     #[argh(switch)]
     bonchi: bool,
@@ -121,7 +124,8 @@ pub struct Options {
 impl Options {
     /// The scenario's defaults, with what the flags change.
     pub fn setup(&self) -> Result<Setup, String> {
-        let mut setup = Setup { silent: self.silent, bonchi: self.bonchi, ..self.scenario.defaults() };
+        let mut setup =
+            Setup { silent: self.silent, bonchi: self.bonchi, tls: self.tls, ..self.scenario.defaults() };
         macro_rules! apply {
             ($($flag:ident),*) => { $(setup.$flag = self.$flag.unwrap_or(setup.$flag);)* };
         }

@@ -8,9 +8,12 @@ use argh::FromArgValue;
 use fastrand::Rng;
 use serde::Serialize;
 
+use crate::pipe::PACKET_HEADERS;
 use crate::topology::{Graph, Topology};
 
 const VOCABULARY: usize = 1000;
+/// The header, type and tag of a record of TLS 1.3.
+const TLS_RECORD: usize = 22;
 
 /// The highest TTL for which a path stack has room.
 pub const MAX_TTL: u8 = filbert::wire::bonchi::MAX_STACK as u8;
@@ -53,6 +56,7 @@ pub struct Setup {
     pub bonchi: bool,
     pub compress: bool,
     pub batch_delay: u64,
+    pub tls: bool,
 }
 
 impl Default for Setup {
@@ -85,6 +89,7 @@ impl Default for Setup {
             bonchi: false,
             compress: false,
             batch_delay: 100,
+            tls: false,
         }
     }
 }
@@ -180,6 +185,11 @@ impl Setup {
         let pair = (a.min(b) * self.nodes + a.max(b)) as u64;
         let deviation = 2.0 * Rng::with_seed(self.rng("delays").u64(..) ^ pair).f64() - 1.0;
         Duration::from_millis(self.delay).mul_f64(1.0 + self.spread * deviation)
+    }
+
+    /// What a packet costs beyond its payload. TLS is only counted, as one record a packet.
+    pub fn packet_headers(&self) -> usize {
+        PACKET_HEADERS + if self.tls { TLS_RECORD } else { 0 }
     }
 
     /// Longer than any hop.

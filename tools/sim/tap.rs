@@ -7,8 +7,6 @@ use filbert::flow::{Inflater, LinkSize};
 use filbert::wire::vendor::Vendor;
 use filbert::wire::{Bye, ByeCode, Frame, Framer, Guid, Kind};
 
-use crate::pipe::PACKET_HEADERS;
-
 /// What became of one query.
 #[derive(Clone, Debug, Default)]
 pub struct Trace {
@@ -98,13 +96,14 @@ pub struct Tap {
     pub copies_by_node: Vec<u64>,
     /// When a query or a hit last arrived anywhere.
     pub last_traced: Tick,
+    packet_headers: usize,
     traces: Vec<Trace>,
     by_guid: foldhash::HashMap<Guid, usize>,
 }
 
 impl Tap {
-    pub fn new(nodes: usize) -> Tap {
-        Tap { copies_by_node: vec![0; nodes], ..Tap::default() }
+    pub fn new(nodes: usize, packet_headers: usize) -> Tap {
+        Tap { copies_by_node: vec![0; nodes], packet_headers, ..Tap::default() }
     }
 
     pub fn follow(&mut self, guid: Guid, origin: usize, start: Tick, audience: usize) {
@@ -125,7 +124,7 @@ impl Tap {
         let mut charged = None;
         stream.feed(now, packet, |frame| charged = charged.or(self.note(now, to, frame)));
         let bytes = charged.map_or(&mut self.overhead.bytes, |trace| &mut self.traces[trace].bytes);
-        *bytes += (packet.len() + PACKET_HEADERS) as u64;
+        *bytes += (packet.len() + self.packet_headers) as u64;
     }
 
     fn note(&mut self, now: Tick, to: usize, frame: Frame<'_>) -> Option<usize> {

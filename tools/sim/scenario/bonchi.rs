@@ -117,19 +117,25 @@ impl Pool {
         Summary::of(self.runs.iter().flat_map(|run| &run.traces[queries.clone()]))
     }
 
+    /// A part of the overhead that came with these queries, for each of them.
+    fn overhead(&self, queries: Range<usize>, count: fn(Overhead) -> u64) -> f64 {
+        let spent = |run: &Run| count(run.overhead[queries.end]) - count(run.overhead[queries.start]);
+        mean(self.runs.iter().map(|run| spent(run) as f64)) / queries.len() as f64
+    }
+
+    fn bytes(&self, queries: Range<usize>) -> f64 {
+        self.summary(queries.clone()).bytes + self.overhead(queries, |overhead| overhead.bytes)
+    }
+
     fn row(&self, phase: &str, queries: Range<usize>) -> Row {
         let summary = self.summary(queries.clone());
-        let per_query = |count: fn(Overhead) -> u64| {
-            let spent = |run: &Run| count(run.overhead[queries.end]) - count(run.overhead[queries.start]);
-            mean(self.runs.iter().map(|run| spent(run) as f64)) / queries.len() as f64
-        };
         let mut row = vec![
             ("queries", Cell::text(phase)),
             ("routing", Cell::text(self.routing.name())),
             ("messages", Cell::Number(summary.messages)),
             ("duplicates", Cell::Share(summary.duplicate_share)),
-            ("control", Cell::Number(per_query(|overhead| overhead.control_messages))),
-            ("bytes", Cell::Number(summary.bytes + per_query(|overhead| overhead.bytes))),
+            ("control", Cell::Number(self.overhead(queries.clone(), |overhead| overhead.control_messages))),
+            ("bytes", Cell::Number(self.bytes(queries))),
             ("reach", Cell::Share(summary.reach)),
             ("least reach", Cell::Share(summary.least_reach)),
             ("delay ms", Cell::Number(summary.delay_ms)),

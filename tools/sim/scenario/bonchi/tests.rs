@@ -135,3 +135,44 @@ fn only_neighbour_lists_mend_a_network_that_a_failure_has_cut_in_two() {
         .map(|repair| reach_after_failure(&chain, 2, repair, false));
     assert_eq!(reach, [1, 3, 3]);
 }
+
+/// BONCHI's bytes over flooding's, and how many points less it reaches, learning included.
+fn beside_flooding(setup: Setup, trouble: Trouble) -> (f64, f64) {
+    let pools = Pool::both(&Setup { compress: true, ..setup }, trouble);
+    let [flooding, bonchi] =
+        [0, 1].map(|pool| (pools[pool].bytes(0..setup.queries), pools[pool].summary(0..setup.queries)));
+    (bonchi.0 / flooding.0, 100.0 * (flooding.1.reach - bonchi.1.reach))
+}
+
+#[test]
+fn leaves_searches_cost_half_the_copies_on_the_ring_of_16() {
+    let ring = Setup { topology: Topology::Chords, nodes: 16, origins: 4, leaves: 1, ..Setup::default() };
+    let setup = Setup { queries: 64, interval: 1000, dynamic: 1.0, compress: true, holders: 1, ..ring };
+    let pools = Pool::both(&setup, Trouble::None);
+    let [flooding, bonchi] = [0, 1].map(|pool| pools[pool].summary(48..64));
+    assert!(bonchi.messages <= flooding.messages / 2.0, "{bonchi:?} {flooding:?}");
+    assert_eq!((bonchi.least_reach, bonchi.answered), (1.0, 1.0));
+    assert!(bonchi.first_hit_ms <= 2.0 * flooding.first_hit_ms + 1000.0, "{bonchi:?} {flooding:?}");
+    assert!(pools[1].bytes(0..64) <= pools[0].bytes(0..64));
+}
+
+#[test]
+fn dynamic_queries_pay_at_a_high_degree() {
+    let dense = Setup { nodes: 30, degree: 16, origins: 2, jitter: 1.0, dynamic: 1.0, ..Setup::default() };
+    let (bytes, reach_lost) = beside_flooding(Setup { queries: 60, interval: 200, ..dense }, Trouble::None);
+    assert!(bytes <= 0.6 && reach_lost <= 2.0, "{bytes} {reach_lost}");
+}
+
+#[test]
+fn where_rules_cannot_pay_it_costs_about_what_flooding_does() {
+    let small = Setup { nodes: 30, queries: 200, ..Setup::default() };
+    for (setup, trouble) in [
+        (Setup { queries: 40, interval: 1000, ..small }, Trouble::None),
+        (Setup { lifetime: 20, ..small }, Trouble::Churn),
+        (Setup { bandwidth: 32, queries: 400, ..small }, Trouble::None),
+        (Setup { plain: 0.5, queries: 60, ..small }, Trouble::None),
+    ] {
+        let (bytes, reach_lost) = beside_flooding(setup, trouble);
+        assert!(bytes <= 1.1 && reach_lost <= 2.0, "{bytes} {reach_lost} {setup}");
+    }
+}
