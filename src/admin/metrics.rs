@@ -23,6 +23,7 @@ impl Collector for Report {
         let mut out = Families(encoder);
         self.encode_traffic(&mut out)?;
         self.encode_udp(&mut out)?;
+        self.encode_dht(&mut out)?;
         self.encode_resources(&mut out)?;
         self.encode_totals(&mut out)
     }
@@ -71,6 +72,24 @@ impl Report {
         ]
         .into_iter()
         .try_for_each(|(name, help, count)| out.add(Counter, name, help, [([], count as f64)]))
+    }
+
+    fn encode_dht(&self, out: &mut Families) -> fmt::Result {
+        let Some(dht) = &self.dht else { return Ok(()) };
+        [
+            (Gauge, "dht_contacts", "DHT nodes that answer us.", dht.contacts as u64),
+            (Gauge, "dht_published", "Values of ours that the DHT holds.", dht.published as u64),
+            (Counter, "dht_requests", "Requests sent to DHT nodes.", dht.requests),
+            (Counter, "dht_replies", "Requests that were answered.", dht.replies),
+            (Counter, "dht_timeouts", "Requests that were not answered.", dht.timeouts),
+            (Counter, "dht_ignored", "DHT datagrams that answered no request.", dht.ignored),
+            (Counter, "dht_searches", "Searches of the DHT for a file.", dht.searches),
+            (Counter, "dht_sources_found", "Sources that those searches found.", dht.sources_found),
+            (Counter, "dht_stores_accepted", "Copies of our values that nodes took.", dht.stores_accepted),
+            (Counter, "dht_stores_refused", "Copies of our values that nodes refused.", dht.stores_refused),
+        ]
+        .into_iter()
+        .try_for_each(|(kind, name, help, value)| out.add(kind, name, help, [([], value as f64)]))
     }
 
     fn encode_resources(&self, out: &mut Families) -> fmt::Result {

@@ -70,6 +70,7 @@ impl Monitor {
             advertised: (relay.local_addrs().iter().map(|&local| relay.advertised_addr(local)))
                 .find(|addr| !addr.ip().is_unspecified()),
             port_mapping: Default::default(),
+            dht: None,
             reachability: Reachability::new(&now, port),
             udp: Udp::new(&now),
             uptime_seconds: now.uptime.as_secs_f64(),

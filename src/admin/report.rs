@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use serde::{Deserialize, Serialize};
 
 pub use super::udp::{Reachability, Udp};
+use crate::dht::DhtStats;
 use crate::net::mapping::MappingStatus;
 use crate::share::ShareStats;
 
@@ -25,6 +26,9 @@ pub struct Report {
     pub reachability: Reachability,
     #[serde(default)]
     pub udp: Udp,
+    /// `None` if it is off.
+    #[serde(default)]
+    pub dht: Option<DhtStats>,
     pub uptime_seconds: f64,
     /// By type of message.
     pub traffic: BTreeMap<String, Traffic>,

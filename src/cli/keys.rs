@@ -45,6 +45,8 @@ pub const KEYS: &[Key] = &[
         |s| one(&mut s.udp, SWITCH)),
     key("tls", "upgrade links to TLS, and take calls that open with it",
         |s| one(&mut s.tls, SWITCH)),
+    key("dht", "find sources by their hash in the DHT, and publish our rarer files there",
+        |s| one(&mut s.dht, SWITCH)),
     key("port-mapping", "ask the router to forward our port, by NAT-PMP or UPnP",
         |s| one(&mut s.port_mapping, SWITCH)),
     key("peer", "always keep a link to this host",

@@ -15,7 +15,7 @@ use filbert::servent::DEFAULT_ADMIN;
 use super::Outcome;
 use super::remote::{Which, exchange, print_json};
 use super::table::Align::{Left, Right};
-use super::table::{self, Column};
+use super::table::{self, Column, counted};
 
 /// Show the links and totals of a running servent.
 #[derive(FromArgs)]
@@ -61,6 +61,10 @@ impl Status {
         // An older servent does not say.
         if !report.reachability.tcp.is_empty() {
             lines.push(format!("Ports     {}", report.reachability));
+        }
+        if let Some(dht) = &report.dht {
+            let (contacts, values) = (counted(dht.contacts, "contact"), counted(dht.published, "value"));
+            lines.push(format!("DHT       {contacts}, {values} published"));
         }
         if report.port_mapping != MappingStatus::Off {
             lines.push(format!("Router    {}", report.port_mapping));

@@ -161,6 +161,7 @@ impl Node {
                 pushes::ask_for_proxy(shared, links, from);
                 connect_backs::on_supported(shared, links, from, list);
             }
+            Vendor::Features(list) => vendor::on_features(shared, links, from, list),
             Vendor::HopsFlow(limit) => vendor::on_hops_flow(links, from, limit),
             Vendor::ConnectBack(port) => vendor::on_connect_back(shared, links, from, port)?,
             Vendor::StatusRequest => self.searches.on_status_request(links, from, guid),

@@ -11,7 +11,7 @@ use crate::base::link_id::LinkId;
 use crate::flow::DropReason;
 use crate::overlay::Dial;
 use crate::wire::Frame;
-use crate::wire::vendor::{self, Selector, Supported, Vendor};
+use crate::wire::vendor::{self, Features, Selector, Supported, Vendor};
 
 /// Messages that cost us an answer or a call, on one link.
 const ANSWERS: Allowance = Allowance { per_second: 10.0, burst: 100.0 };
@@ -41,7 +41,8 @@ pub(super) fn admit<'a>(links: &mut Links, from: LinkId, frame: Frame<'a>) -> Re
     let now = links.now();
     let message = Vendor::parse(frame.payload())?.ok_or(DropReason::UnknownType)?;
     let link = links.get_mut(from).filter(|_| frame.header().hops == 0).ok_or(DropReason::Unexpected)?;
-    let costs_an_answer = matches!(message, Vendor::StatusRequest | Vendor::ProxyRequest);
+    let costs_an_answer =
+        matches!(message, Vendor::StatusRequest | Vendor::ProxyRequest | Vendor::Features(_));
     if costs_an_answer && !link.rations.answers.try_spend(now, ANSWERS, 1.0) {
         return Err(DropReason::RateLimited);
     }
@@ -53,6 +54,15 @@ pub(super) fn on_supported(links: &mut Links, from: LinkId, list: Supported<'_>)
         link.vendor.offers_proxy = list.contains(vendor::PROXY_REQUEST);
         link.vendor.takes_status_requests = list.contains(vendor::STATUS_REQUEST);
         link.vendor.takes_status_responses = list.contains(vendor::STATUS_RESPONSE);
+    }
+}
+
+/// A neighbour that is an active DHT node says so among its features.
+pub(super) fn on_features(shared: &Shared, links: &Links, from: LinkId, list: Features<'_>) {
+    if let Some(link) = links.get(from).filter(|_| list.contains(*b"ADHT"))
+        && let Some(addr) = link.listens
+    {
+        shared.learn_dht_seed(addr, link.opening.peer.ip());
     }
 }
 

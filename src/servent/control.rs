@@ -6,7 +6,7 @@ use crate::admin::{Code, Control, Failure, Reloaded, SharedFile, Shares, Upload}
 use crate::client::queue::Queue;
 use crate::client::searches::Searches;
 use crate::net::mapping::PortMapper;
-use crate::net::peer_name;
+use crate::net::{DhtNode, peer_name};
 use crate::overlay::{Blocklist, IpRange};
 use crate::share::UploadStatus;
 
@@ -17,6 +17,7 @@ impl Control for Parts {
     fn report(&self) -> Report {
         let mut report = self.monitor.report(&self.relay, self.share.stats());
         report.port_mapping = self.mapper.as_ref().map(PortMapper::status).unwrap_or_default();
+        report.dht = self.dht.as_ref().map(DhtNode::stats);
         report
     }
 

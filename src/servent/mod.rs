@@ -29,7 +29,7 @@ use crate::client::Uplink;
 use crate::client::queue::Queue;
 use crate::client::searches::Searches;
 use crate::net::mapping::PortMapper;
-use crate::net::{Handoff, Relay};
+use crate::net::{DhtNode, Handoff, Relay};
 #[doc(inline)]
 pub use crate::node::{Mode, Repair};
 use crate::share::{Share, ShareConfig};
@@ -87,6 +87,7 @@ struct Parts {
     searches: Searches,
     queue: Queue,
     mapper: Option<PortMapper>,
+    dht: Option<DhtNode>,
     /// Those in force. The lock also lets only one change be made at a time.
     settings: Mutex<Settings>,
     source: Box<dyn SettingsSource>,
@@ -122,7 +123,10 @@ impl Servent {
         )?;
         let monitor = Monitor::new(upload_slots, settings.max_upload);
         let uplink = Uplink::new(relay.clone());
-        let queue = Queue::start(settings.queue_config(), saved.0.clone(), uplink.clone())?;
+        let dht = (settings.dht && relay.has_udp())
+            .then(|| DhtNode::start(relay.clone(), saved.dht()))
+            .transpose()?;
+        let queue = Queue::start(settings.queue_config(), saved.0.clone(), uplink.clone(), dht.clone())?;
         queue.offers().switch(settings.share_partial);
         sharing::join(&share, &relay, queue.offers().clone());
         let searches = Searches::new(uplink.clone(), queue.clone());
@@ -142,6 +146,7 @@ impl Servent {
             searches,
             queue,
             mapper,
+            dht,
             settings,
             source,
         });
@@ -231,6 +236,7 @@ impl Drop for Servent {
         self.admin = None;
         self.parts.searches.stop_all();
         self.parts.queue.stop();
+        self.parts.dht.iter().for_each(DhtNode::stop);
         if let Some((stop, keeper)) = self.keeper.take() {
             drop(stop);
             // A panic has been reported where it happened.
@@ -270,6 +276,7 @@ impl Parts {
 
     fn save_hosts(&self) {
         self.saved.save_hosts(&self.relay.known_hosts());
+        self.dht.iter().for_each(|dht| self.saved.save_dht(&dht.memory()));
     }
 }
 

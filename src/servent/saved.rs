@@ -1,4 +1,5 @@
-//! The servent id, the known hosts, the blocked ranges and when caches were asked, from one run to the next.
+//! The servent id, the known hosts, the blocked ranges, when caches were asked and the DHT's contacts,
+//! from one run to the next.
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -7,6 +8,7 @@ use serde::Deserialize;
 
 use super::Error;
 use super::bootstrap::KeptRests;
+use crate::dht::Memory;
 use crate::overlay::{BadRange, IpRange};
 use crate::sys::state::StateDir;
 use crate::wire::ServentId;
@@ -15,6 +17,7 @@ const ID_FILE: &str = "servent-id.json";
 const HOSTS_FILE: &str = "hosts.json";
 const CACHES_FILE: &str = "caches.json";
 const BLOCKS_FILE: &str = "blocks.json";
+const DHT_FILE: &str = "dht.json";
 const VERSION: u32 = 1;
 
 /// A state folder, or none. A failure to save is worth a warning, but no reason to stop relaying.
@@ -83,6 +86,17 @@ impl Saved {
     pub fn save_hosts(&self, hosts: &[SocketAddr]) {
         if !hosts.is_empty() {
             self.save(HOSTS_FILE, &hosts);
+        }
+    }
+
+    pub fn dht(&self) -> Option<Memory> {
+        self.0.as_ref()?.load(DHT_FILE, VERSION)
+    }
+
+    /// As with hosts, old contacts are better than none.
+    pub fn save_dht(&self, memory: &Memory) {
+        if !memory.contacts.is_empty() {
+            self.save(DHT_FILE, memory);
         }
     }
 

@@ -36,6 +36,8 @@ pub struct Settings {
     pub udp: bool,
     /// Upgrade links to TLS, and take calls that open with it.
     pub tls: bool,
+    /// Find sources by their hash in the DHT, and publish our rarer files there. It needs `udp`.
+    pub dht: bool,
     /// Ask the router to forward our port, by NAT-PMP or UPnP.
     pub port_mapping: bool,
     /// For tests: the one address that port mapping asks.
@@ -122,6 +124,7 @@ impl Default for Settings {
             detect_firewall: node.detect_firewall,
             udp: node.udp,
             tls: node.tls,
+            dht: true,
             port_mapping: false,
             router: None,
             peers: Vec::new(),

@@ -12,6 +12,7 @@ use super::reader::{Malformed, Reader};
 pub struct Selector(pub [u8; 4], pub u16);
 
 pub const SUPPORTED: Selector = Selector([0; 4], 0);
+pub const FEATURES: Selector = Selector([0; 4], 10);
 pub const HOPS_FLOW: Selector = Selector(*b"BEAR", 4);
 pub const CONNECT_BACK: Selector = Selector(*b"BEAR", 7);
 pub const STATUS_REQUEST: Selector = Selector(*b"BEAR", 11);
@@ -31,7 +32,7 @@ pub const STOP_QUERY: u16 = 0xFFFF;
 impl Selector {
     fn write(self, out: &mut Vec<u8>) {
         let version: u16 = match self {
-            SUPPORTED => 0,
+            SUPPORTED | FEATURES => 0,
             PROXY_ACK => 2,
             _ => 1,
         };
@@ -55,6 +56,16 @@ impl Supported<'_> {
         SUPPORTED.write(out);
         out.extend_from_slice(&(selectors.len() as u16).to_le_bytes());
         selectors.iter().for_each(|selector| selector.write(out));
+    }
+}
+
+/// The body of Features Supported: four letters and a version for each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Features<'a>(&'a [[u8; 6]]);
+
+impl Features<'_> {
+    pub fn contains(&self, feature: [u8; 4]) -> bool {
+        self.0.iter().any(|item| item[..4] == feature)
     }
 }
 
@@ -115,6 +126,7 @@ impl<'a> Digests<'a> {
 #[non_exhaustive]
 pub enum Vendor<'a> {
     Supported(Supported<'a>),
+    Features(Features<'a>),
     /// Send only queries with fewer hops than this.
     HopsFlow(u8),
     /// Call the sender on this port.
@@ -159,6 +171,10 @@ impl<'a> Vendor<'a> {
                 let count = usize::from(reader.u16()?);
                 Vendor::Supported(Supported(reader.bytes(8 * count)?.as_chunks().0))
             }
+            FEATURES => {
+                let count = usize::from(reader.u16()?);
+                Vendor::Features(Features(reader.bytes(6 * count)?.as_chunks().0))
+            }
             HOPS_FLOW => Vendor::HopsFlow(reader.u8()?),
             CONNECT_BACK => Vendor::ConnectBack(reader.u16()?),
             STATUS_REQUEST => Vendor::StatusRequest,
@@ -189,6 +205,9 @@ impl<'a> Vendor<'a> {
         match self {
             Vendor::Supported(list) => {
                 put(SUPPORTED, &[&(list.0.len() as u16).to_le_bytes(), list.0.as_flattened()])
+            }
+            Vendor::Features(list) => {
+                put(FEATURES, &[&(list.0.len() as u16).to_le_bytes(), list.0.as_flattened()])
             }
             Vendor::HopsFlow(limit) => put(HOPS_FLOW, &[&[*limit]]),
             Vendor::ConnectBack(port) => put(CONNECT_BACK, &[&port.to_le_bytes()]),

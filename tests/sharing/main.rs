@@ -4,6 +4,7 @@
 pub mod support;
 
 mod changes;
+mod dht;
 mod downloads;
 mod folders;
 mod network;

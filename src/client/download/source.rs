@@ -66,6 +66,10 @@ impl Source {
     }
 
     pub fn of_hit(found: &Found, urn: Sha1Urn, uplink: Uplink) -> Source {
+        if found.source.ip().is_unspecified() && !found.proxies.is_empty() {
+            let route = Some(Route { uplink, index: found.index });
+            return Source { route, ..Source::behind_firewall(found.firewalled(), urn, Some(found.via)) };
+        }
         Source {
             url: Url::by_hash(found.source, urn),
             learnt_from: Some(found.via),

@@ -5,12 +5,16 @@ use std::time::{Duration, Instant};
 use super::pace::{Rate, Retry};
 use super::store::{Record, Stage};
 use super::view::{Download, Reason, ReasonCode, Source, SourceState, State};
+use crate::client::dht::DhtSources;
 use crate::client::download::job::{Activity, Order, Report};
 use crate::client::{DownloadError, Downloaded, Found, Magnet};
+use crate::net::DhtNode;
 
 /// The first pause before sources that have failed are asked again, and before another search.
 const RETRY_SOURCES: Duration = Duration::from_secs(30);
 const RETRY_SEARCH: Duration = Duration::from_secs(300);
+/// What the DHT holds changes slowly, and a look-up costs strangers dozens of answers.
+const RETRY_DHT: Duration = Duration::from_secs(1200);
 const MAX_HITS: usize = 64;
 const MAX_LINK_SOURCES: usize = 32;
 
@@ -26,6 +30,7 @@ pub struct Entry {
     sources: Vec<(String, Activity)>,
     source_retry: Retry,
     search_retry: Retry,
+    dht_retry: Retry,
 }
 
 #[derive(Debug)]
@@ -52,6 +57,7 @@ impl Entry {
             sources: Vec::new(),
             source_retry: Retry::default(),
             search_retry: Retry::default(),
+            dht_retry: Retry::default(),
         }
     }
 
@@ -83,6 +89,14 @@ impl Entry {
         self.search_retry.postpone(now, RETRY_SEARCH);
     }
 
+    /// Starts a search of the DHT, if one is due.
+    pub fn ask_dht(&mut self, now: Instant, dht: &DhtNode) -> Option<DhtSources> {
+        self.dht_retry.wait(now).is_zero().then(|| {
+            self.dht_retry.postpone(now, RETRY_DHT);
+            DhtSources::start(dht, &self.record.magnet, &self.hits)
+        })
+    }
+
     /// Makes it wanted, with every source and a search due at once.
     pub fn resume(&mut self) {
         if !self.is_running() {
@@ -94,6 +108,7 @@ impl Entry {
         self.record.stage = Stage::Wanted;
         self.source_retry = Retry::default();
         self.search_retry = Retry::default();
+        self.dht_retry = Retry::default();
     }
 
     pub fn pause(&mut self) {
@@ -135,6 +150,10 @@ impl Entry {
         let tried = self.hits.len() - self.untried_hits;
         let known = self.hits.iter().position(|hit| hit.servent == found.servent);
         match known.or((self.hits.len() >= MAX_HITS).then_some(0)) {
+            // The DHT names a firewalled source again when it has found more of its proxies.
+            Some(at) if at >= tried && known.is_some() => {
+                return self.hits[at].proxies.clone_from(&found.proxies);
+            }
             Some(at) if at >= tried => return,
             Some(at) => drop(self.hits.remove(at)),
             None => {}
@@ -142,8 +161,9 @@ impl Entry {
         self.hits.push(found.clone());
         self.untried_hits += 1;
         self.source_retry = Retry::default();
-        // In the link, a source outlasts a restart.
-        if let Some(magnet) = found.magnet() {
+        // In the link, a source outlasts a restart. The DHT's nameless ones are hearsay, and must not
+        // crowd out the link's own.
+        if let Some(magnet) = found.magnet().filter(|_| !found.name.is_empty()) {
             self.merge(magnet);
         }
     }

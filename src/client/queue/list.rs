@@ -8,9 +8,11 @@ use super::entry::{Circumstances, Entry};
 use super::store::{Record, Stage, Stored};
 use super::view::{Download, DownloadId};
 use super::{Error, MAX_UNFINISHED, QueueConfig};
+use crate::client::dht::DhtSources;
 use crate::client::question::Question;
 use crate::client::uplink::Uplink;
 use crate::client::{Found, Magnet, Search};
+use crate::net::DhtNode;
 
 /// Finished downloads that stay listed. One more drops the oldest from the list, not from the disk.
 const MAX_FINISHED: usize = 2000;
@@ -23,7 +25,7 @@ pub struct List {
     entries: BTreeMap<DownloadId, Entry>,
     last_id: DownloadId,
     /// Searches for sources. They take no slot, so that lost files hold up no others.
-    searches: BTreeMap<DownloadId, Search>,
+    searches: BTreeMap<DownloadId, (Search, Option<DhtSources>)>,
     has_links: bool,
 }
 
@@ -124,13 +126,16 @@ impl List {
 
     /// Passes on what the searches have found, ends those that have had their time, and starts
     /// those that are due. Returns whether any is under way.
-    pub fn tend_searches(&mut self, now: Instant, uplink: &Uplink) -> bool {
+    pub fn tend_searches(&mut self, now: Instant, uplink: &Uplink, dht: Option<&DhtNode>) -> bool {
         self.has_links = uplink.relay().link_count() > 0;
-        self.searches.retain(|id, search| {
+        self.searches.retain(|id, (search, in_dht)| {
             let Some(entry) = self.entries.get_mut(id).filter(|entry| entry.is_wanted()) else {
                 return false;
             };
-            search.news().for_each(|found| entry.add_hit(&found));
+            search
+                .news()
+                .chain(in_dht.iter().flat_map(DhtSources::news))
+                .for_each(|found| entry.add_hit(&found));
             !search.is_over()
         });
         while self.has_links && self.searches.len() < SEARCHES_AT_ONCE {
@@ -138,9 +143,10 @@ impl List {
             let due = idle.filter_map(|(&id, entry)| Some((entry.wants_search(now)?, id, entry)));
             let Some((_, id, entry)) = due.min_by_key(|&(tries, id, _)| (tries, id)) else { break };
             entry.note_search(now);
+            let in_dht = dht.and_then(|dht| entry.ask_dht(now, dht));
             let magnet = &entry.record.magnet;
             let question = Question::by_hash(magnet.urn, magnet.name.as_deref().unwrap_or_default());
-            self.searches.insert(id, Search::through(uplink, question, SEARCH_FOR, false));
+            self.searches.insert(id, (Search::through(uplink, question, SEARCH_FOR, false), in_dht));
         }
         !self.searches.is_empty()
     }

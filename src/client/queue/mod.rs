@@ -24,6 +24,7 @@ use super::download::job::{Job, Order, Report};
 use super::download::offers::Offers;
 use super::uplink::Uplink;
 use super::{DownloadError, DownloadOptions, Found, Magnet};
+use crate::net::DhtNode;
 use crate::sys::files;
 use crate::sys::state::StateDir;
 
@@ -68,18 +69,25 @@ struct Shared {
     /// Held from reading the list until it is written, so that an older one never replaces a newer.
     state_dir: Mutex<Option<StateDir>>,
     uplink: Uplink,
+    dht: Option<DhtNode>,
     offers: Arc<Offers>,
     stopping: AtomicBool,
 }
 
 impl Queue {
     /// Takes up the downloads that are saved in `state_dir`.
-    pub fn start(config: QueueConfig, state_dir: Option<StateDir>, uplink: Uplink) -> io::Result<Queue> {
+    pub fn start(
+        config: QueueConfig,
+        state_dir: Option<StateDir>,
+        uplink: Uplink,
+        dht: Option<DhtNode>,
+    ) -> io::Result<Queue> {
         let queue = Queue(Arc::new(Shared {
             list: Mutex::new(List::new(config, Stored::load(state_dir.as_ref()))),
             changed: Condvar::new(),
             state_dir: Mutex::new(state_dir),
             uplink,
+            dht,
             offers: Arc::default(),
             stopping: AtomicBool::new(false),
         }));
@@ -225,7 +233,7 @@ impl Queue {
         let mut list = self.0.list.lock();
         while !self.0.stopping.load(Ordering::Relaxed) {
             let now = Instant::now();
-            let is_searching = list.tend_searches(now, &self.0.uplink);
+            let is_searching = list.tend_searches(now, &self.0.uplink, self.0.dht.as_ref());
             while let Some(entry) = list.next_to_run(now) {
                 let (queue, hits, record) = (self.clone(), entry.begin_run(now), entry.record.clone());
                 let run =
