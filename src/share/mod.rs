@@ -5,6 +5,7 @@
 
 mod connection;
 mod content;
+mod dead_ends;
 mod error;
 mod file;
 mod folders;
@@ -27,6 +28,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 pub use self::content::Partial;
+use self::dead_ends::DeadEnds;
 pub use self::error::ShareError;
 use self::folders::Folders;
 pub use self::folders::{FolderState, FolderStatus, LeftOut, Selection};
@@ -146,6 +148,7 @@ pub struct Share {
     context: Arc<Context>,
     connections: Gate,
     calls: Gate,
+    dead_ends: Arc<DeadEnds>,
 }
 
 impl Share {
@@ -170,6 +173,7 @@ impl Share {
             context,
             connections: Gate::new(config.upload_slots.saturating_add(SPARE_CONNECTIONS), CONNECTIONS_PER_IP),
             calls: Gate::new(CALLS, CONNECTIONS_PER_IP),
+            dead_ends: Arc::default(),
         })
     }
 
@@ -223,10 +227,14 @@ impl Share {
     /// Calls the address in a push, which the caller has found fit to dial, and serves HTTP there.
     /// It does not block.
     pub fn answer_push(&self, push: Push) {
+        if self.dead_ends.contains(push.addr, Instant::now()) {
+            return;
+        }
         let Some(call) = self.calls.enter(push.addr.ip()) else { return };
-        let connections = self.connections.clone();
+        let (connections, dead_ends) = (self.connections.clone(), self.dead_ends.clone());
         self.spawn_transfer(push.addr, move |context| {
-            let mut stream = TcpStream::connect_timeout(&push.addr, CALL_TIMEOUT)?;
+            let mut stream = TcpStream::connect_timeout(&push.addr, CALL_TIMEOUT)
+                .inspect_err(|_| dead_ends.note(push.addr, Instant::now()))?;
             drop(call);
             let _pass = connections
                 .enter_beside(context.slots.waiting(), push.addr.ip())
