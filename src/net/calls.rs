@@ -8,7 +8,8 @@ use std::sync::atomic::Ordering;
 use rustix::io::Errno;
 use socket2::{Domain, Socket, Type};
 
-use super::hub::{Hub, canonical};
+use super::hub::Hub;
+use super::listeners::canonical;
 use crate::node::Opening;
 use crate::overlay::{Dial, Outcome};
 

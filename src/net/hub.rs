@@ -3,21 +3,20 @@
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Instant;
 
 use crossbeam_channel::Sender;
 use parking_lot::Mutex;
 
+use super::Throttle;
 use super::inbox::{Command, Inbox};
-use super::peers::Peer;
 use super::udp::UdpPort;
-use super::{RawHit, Throttle};
 use crate::base::tick::Tick;
 use crate::node::{Opening, Shared};
 use crate::overlay::Outcome;
 use crate::sys::tcp::Stream;
-use crate::wire::{Guid, Push};
+use crate::wire::{Frames, Guid, HEADER_LEN, Push};
 
 /// What arrives on the Gnutella port and is not for the workers.
 #[derive(Debug)]
@@ -35,6 +34,34 @@ pub enum Handoff {
     },
     /// Someone wants us to call them and serve a file. The address may be dialled.
     PushRequested(Push),
+}
+
+/// A hit that has been checked to parse.
+#[derive(Clone, Debug)]
+pub struct RawHit {
+    /// Header and payload.
+    pub message: Vec<u8>,
+    /// The neighbour that it came by, for "whom we dial".
+    pub via: SocketAddr,
+}
+
+impl RawHit {
+    pub fn payload(&self) -> &[u8] {
+        &self.message[HEADER_LEN..]
+    }
+}
+
+/// A host to keep a link to.
+pub(super) struct Peer {
+    pub name: String,
+    /// Its addresses are tried in turn.
+    pub attempts: AtomicUsize,
+}
+
+impl Peer {
+    pub fn new(name: String) -> Arc<Peer> {
+        Arc::new(Peer { name, attempts: AtomicUsize::new(0) })
+    }
 }
 
 pub(super) struct Hub {
@@ -59,6 +86,14 @@ impl Hub {
         self.stopping.load(Ordering::Acquire)
     }
 
+    /// Gives a hit to the search that it answers, unless that is behind or has ended.
+    pub fn deliver(&self, hit: RawHit) {
+        let guid = Frames(&hit.message).next().expect("a whole message").header().guid;
+        if let Some(search) = self.searches.lock().get(&guid) {
+            let _ = search.try_send(hit);
+        }
+    }
+
     /// Gives a socket to the worker with the fewest. It never blocks, since workers call it too.
     pub fn assign(&self, stream: mio::net::TcpStream, opening: Opening) {
         let inbox =
@@ -71,9 +106,4 @@ impl Hub {
             }
         }
     }
-}
-
-/// An IPv4 peer of a dual-stack socket has a mapped address, which nothing else should see.
-pub(super) fn canonical(addr: SocketAddr) -> SocketAddr {
-    SocketAddr::new(addr.ip().to_canonical(), addr.port())
 }

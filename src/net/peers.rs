@@ -3,12 +3,12 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 use std::time::{Duration, Instant};
 
 use super::Relay;
-use super::hub::{Hub, canonical};
+use super::hub::{Hub, Peer};
 use super::inbox::Command;
+use super::listeners::canonical;
 use crate::overlay::{Dial, Neighbour, Outcome, Spared};
 use crate::wire::DEFAULT_PORT;
 use crate::wire::handshake::parse_endpoint;
@@ -20,13 +20,6 @@ const DISCONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a host that the user has disconnected is not called to make up the degree.
 const REST_AFTER_DISCONNECT: Duration = Duration::from_secs(3600);
 const POLL: Duration = Duration::from_millis(10);
-
-/// A host to keep a link to.
-pub(super) struct Peer {
-    pub name: String,
-    /// Its addresses are tried in turn.
-    pub attempts: AtomicUsize,
-}
 
 /// Why [`Relay::connect`] made no link.
 #[derive(Debug, thiserror::Error)]
@@ -84,10 +77,6 @@ pub fn is_host_name(text: &str) -> bool {
 }
 
 impl Peer {
-    pub fn new(name: String) -> Arc<Peer> {
-        Arc::new(Peer { name, attempts: AtomicUsize::new(0) })
-    }
-
     /// Where it is, unless that takes a look-up.
     pub fn address(&self) -> Option<SocketAddr> {
         parse_endpoint(&self.name)

@@ -5,21 +5,19 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use crossbeam_channel::{Receiver, bounded};
 use mio::{Poll, Waker};
 use parking_lot::Mutex;
 
 use super::acceptor::Acceptor;
-use super::hub::Hub;
+use super::hub::{Hub, Peer};
 use super::inbox::{Command, Inbox, PATIENCE};
-use super::peers::Peer;
 use super::worker::{WAKER, Worker};
-use super::{Handoff, Search, Throttle, tls, udp};
+use super::{Handoff, Search, Snapshot, Throttle, tls, udp};
 use crate::catalog::Catalog;
-use crate::flow::Counters;
-use crate::node::{Config, LinkSnapshot, NodeSnapshot, Setup, Shared, SharedSnapshot, Style, Tallies};
+use crate::node::{Config, Setup, Shared, Style};
 use crate::overlay::{Blocklist, Outcome, Role, Spared};
 use crate::wire::{Guid, Push, ServentId};
 
@@ -51,39 +49,6 @@ impl Default for RelayConfig {
             max_upload: None,
             blocklist: Arc::default(),
         }
-    }
-}
-
-#[derive(Clone, Debug)]
-pub struct WorkerSnapshot {
-    /// The CPU time that its thread has used.
-    pub busy: Duration,
-    pub node: NodeSnapshot,
-}
-
-#[derive(Clone, Debug)]
-pub struct Snapshot {
-    pub uptime: Duration,
-    pub shared: SharedSnapshot,
-    /// Empty once the relay has stopped.
-    pub workers: Vec<WorkerSnapshot>,
-}
-
-impl Snapshot {
-    pub fn links(&self) -> impl Iterator<Item = &LinkSnapshot> {
-        self.workers.iter().flat_map(|worker| &worker.node.links)
-    }
-
-    pub fn counters(&self) -> Counters {
-        let mut sum = Counters::default();
-        self.workers.iter().for_each(|worker| sum += &worker.node.counters);
-        sum
-    }
-
-    pub fn tallies(&self) -> Tallies {
-        let mut sum = Tallies::default();
-        self.workers.iter().for_each(|worker| sum += worker.node.tallies);
-        sum
     }
 }
 

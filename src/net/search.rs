@@ -1,40 +1,17 @@
 //! A search of our own, seen from outside the workers.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use crossbeam_channel::{Receiver, bounded};
 
-use super::hub::Hub;
+use super::hub::{Hub, RawHit};
 use super::inbox::Command;
 use crate::node::Style;
+use crate::wire::Guid;
 use crate::wire::vendor::STOP_QUERY;
-use crate::wire::{Frames, Guid, HEADER_LEN};
 
 /// Hits that wait for the reader. More are dropped, since a worker never blocks.
 const WAITING_HITS: usize = 1024;
-
-/// A hit that has been checked to parse.
-#[derive(Clone, Debug)]
-pub struct RawHit {
-    /// Header and payload.
-    pub message: Vec<u8>,
-    /// The neighbour that it came by, for "whom we dial".
-    pub via: SocketAddr,
-}
-
-impl RawHit {
-    pub fn payload(&self) -> &[u8] {
-        &self.message[HEADER_LEN..]
-    }
-
-    pub(super) fn deliver(self, hub: &Hub) {
-        let guid = Frames(&self.message).next().expect("a whole message").header().guid;
-        if let Some(search) = hub.searches.lock().get(&guid) {
-            let _ = search.try_send(self);
-        }
-    }
-}
 
 /// Dropping it ends the search.
 pub struct Search {

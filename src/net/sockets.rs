@@ -1,12 +1,13 @@
 //! One worker's sockets, and what epoll has told us of each.
 
-use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::io::{self, ErrorKind, IoSlice, Write};
 use std::net::Shutdown;
 use std::time::Duration;
 
 use mio::net::TcpStream;
 use mio::{Events, Interest, Poll, Registry, Token};
 
+use super::input::Input;
 use super::tls::{self, Handshake, Scratch, Session, Written};
 use crate::base::link_id::LinkId;
 use crate::flow::Parts;
@@ -38,27 +39,6 @@ pub(super) enum Tls {
     Off,
     Shaking(Box<Handshake>),
     On(Box<Session>),
-}
-
-/// What one read has brought.
-pub enum Input {
-    Bytes { len: usize, more: bool },
-    Nothing,
-    End,
-}
-
-impl Input {
-    /// A short read has emptied a stream socket (see epoll(7)), which saves the read that would
-    /// only say so.
-    pub fn read(socket: &mut impl Read, buffer: &mut [u8]) -> io::Result<Input> {
-        match socket.read(buffer) {
-            Ok(0) => Ok(Input::End),
-            Ok(len) => Ok(Input::Bytes { len, more: len == buffer.len() }),
-            Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(Input::Nothing),
-            Err(error) if error.kind() == ErrorKind::Interrupted => Input::read(socket, buffer),
-            Err(error) => Err(error),
-        }
-    }
 }
 
 impl Socket {

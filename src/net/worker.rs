@@ -11,10 +11,10 @@ use mio::{Events, Poll, Token};
 
 use super::hub::Hub;
 use super::inbox::{BATCHES, Command, Inbox};
-use super::sockets::{Input, Socket, Sockets, Tls, wait};
+use super::sockets::{Socket, Sockets, Tls, wait};
 use super::tls::{Handshake, Scratch, Written};
 use super::udp::{DATAGRAMS, UdpReader};
-use super::{Handoff, RawHit, WorkerSnapshot, calls};
+use super::{Handoff, Input, RawHit, WorkerSnapshot, calls};
 use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
 use crate::node::{BATCH_CAPACITY, Event, Lane, Node, Opening};
@@ -429,7 +429,7 @@ impl Worker {
                     }
                 }
                 Event::Push(push) => self.hand_off(Handoff::PushRequested(push)),
-                Event::Hit { message, via } => RawHit { message, via }.deliver(&self.hub),
+                Event::Hit { message, via } => self.hub.deliver(RawHit { message, via }),
             }
         }
     }
