@@ -32,6 +32,10 @@ const CRAWLED_ANSWERS: usize = 128;
 /// How often we ask a neighbour for hosts: while short of them, and to keep the cache fresh.
 const ASK_WHEN_SHORT: Duration = Duration::from_secs(5);
 const ASK_USUALLY: Duration = Duration::from_secs(30);
+/// gtk-gnutella drops a ping for hosts within 3 s of an ultrapeer's last one or 60 s of a leaf's, and
+/// within twice that on a link that it does not deflate.
+const LEAST_GAP: Duration = Duration::from_secs(4);
+const LEAST_GAP_AS_LEAF: Duration = Duration::from_secs(62);
 
 #[derive(Debug)]
 pub(super) struct Pings {
@@ -194,7 +198,9 @@ impl Pings {
     pub fn ask_for_hosts(&mut self, links: &mut Links, id: LinkId, short: bool) {
         let now = links.now();
         let Some(link) = links.open_mut(id).filter(|link| link.role != Role::Leaf) else { return };
-        let period = if short { ASK_WHEN_SHORT } else { ASK_USUALLY };
+        let gap = if self.shared.config.is_ultrapeer() { LEAST_GAP } else { LEAST_GAP_AS_LEAF };
+        let gap = if link.ingress.decoder().is_deflated() { gap } else { 2 * gap };
+        let period = gap.max(if short { ASK_WHEN_SHORT } else { ASK_USUALLY });
         if !(short || link.caches_pongs) || link.asked_for_hosts.is_some_and(|at| now - at < period) {
             return;
         }

@@ -72,6 +72,20 @@ fn a_neighbour_that_only_listens_is_not_taken_for_dead() {
     assert_eq!((us.take(listener, Kind::BYE), us.node.link_count()), (vec![], 2));
 }
 
+#[test]
+fn we_ask_for_hosts_no_more_often_than_gtk_gnutella_answers() {
+    for (mode, its_gap) in [(Mode::Ultrapeer, 6), (Mode::Leaf, 120)] {
+        // With no host known, it is as eager as it gets.
+        let mut us = VirtualNode::new(Config { mode, ..Config::default() }, 0);
+        let link = us.call(&Script::ultrapeer());
+        let asked = Vec::from_iter((0..300).filter(|_| {
+            us.pass(Duration::from_secs(1));
+            us.take(link, Kind::PING).iter().any(|ping| ping.ttl > 1)
+        }));
+        assert!(asked.len() > 2 && asked.windows(2).all(|pair| pair[1] - pair[0] > its_gap), "{asked:?}");
+    }
+}
+
 /// Links an ultrapeer that answers our ping for hosts with `far()` and this GGEP block.
 fn teach(us: &mut VirtualNode, block: &[u8]) {
     let teacher = us.call(&Script::ultrapeer());
