@@ -1,11 +1,17 @@
 //! Streams recorded from other servents. They are not part of the repository: put them in
 //! `../shared/captures/`, or name their folder in `FILBERT_CAPTURES`, and run with `--ignored`.
 
+pub mod harness;
 pub mod support;
 
-use std::io::Write;
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
+use filbert::base::tick::Tick;
+use filbert::net::tls::Handshake;
+use filbert::node::{Event, Opening};
+use filbert::overlay::{Dial, Reason};
 use filbert::wire::handshake::{Block, StartLine, block_len};
 use filbert::wire::qrp::{Progress, Receiver, WordHash};
 use filbert::wire::transfer::{ByteRanges, HashTree, Queued, TigerHash};
@@ -178,4 +184,32 @@ fn gtk_gnutellas_queue_ranges_and_alternates_are_read() {
     let ranges: Vec<_> = ByteRanges::available(&partial).unwrap().iter().collect();
     assert_eq!((ranges.len(), &ranges[0], &ranges[5]), (6, &(0..524_288), &(19_398_656..20_000_000)));
     assert!(partial.endpoints("X-Alt").eq(["198.51.100.212:6346".parse().unwrap()]));
+}
+
+#[test]
+#[ignore = "needs the recorded streams"]
+fn gtk_gnutellas_upgrade_to_tls_is_followed_in_both_roles() {
+    let [connect, reply, ack, hello] = ["1-connect", "2-reply", "3-ack", "4-client-hello"]
+        .map(|name| recording(&format!("beyond-tcp/tcp/tls-upgrade-{name}.bin")));
+    let addr = "127.0.0.2:6346".parse().unwrap();
+    // A node has no sockets, so it can't call the addresses in these blocks.
+    let converse = |dial, theirs: &[&[u8]]| {
+        let mut node = harness::nodes(harness::config(), 1, 1).remove(0);
+        let link = node.open(Tick::ZERO, Opening { peer: addr, local: addr, dial }).unwrap();
+        theirs.iter().for_each(|bytes| node.handle_bytes(Tick::ZERO, link, bytes));
+        let Some(Event::StartTls { head, .. }) = node.poll_event() else { panic!("no upgrade") };
+        (node.output(link).concat(), head)
+    };
+
+    let (ours, _) = converse(Some(Dial::Host(addr, Reason::Degree)), &[&reply]);
+    assert!(ours.ends_with(&ack), "{}", ours.escape_ascii());
+
+    let (ours, head) = converse(None, &[&connect, &[ack, hello.clone()].concat()]);
+    assert!(Block::parse(&ours).lists("Connection", "Upgrade") && head == hello);
+    let (mut socket, mut theirs) = UnixStream::pair().unwrap();
+    socket.set_nonblocking(true).unwrap();
+    assert!(Handshake::server(Vec::new(), head).unwrap().advance(&mut socket).unwrap().is_none());
+    let mut server_hello = [0; 6];
+    theirs.read_exact(&mut server_hello).unwrap();
+    assert!(matches!(server_hello, [0x16, 3, 3, _, _, 2]), "{server_hello:?}");
 }

@@ -131,3 +131,27 @@ fn a_slow_handshake_holds_no_slot_and_ends_in_time() {
     assert_eq!(us.events, [Event::Close(upgraded), Event::Close(direct)]);
     assert_eq!(Vec::from_iter(us.node.snapshot(us.now).links.iter().map(|link| link.id)), [other]);
 }
+
+#[test]
+fn the_window_holds_inside_tls() {
+    let servent = Servent::start(&["--window", "4096"]);
+    let [sender, watcher, slow] = [(); 3].map(|()| Script::plain().tls(Tls::Upgrade).call(servent.addr));
+    let has_answered = |link: &serde_json::Value| !link["round_trip_ms"].is_null();
+    servent.wait_status("pongs", |status| status["links"].as_array().unwrap().iter().all(has_answered));
+    slow.answer_pings(false);
+    let queries = Vec::from_iter((0..200).map(|_| Message::query(&"x".repeat(100), 3)));
+    sender.send_all(&queries);
+    watcher.wait_for("the last query", |message| message.guid == queries[199].guid);
+    slow.sync();
+    let got: usize = slow.take_routed().iter().map(|query| query.to_bytes().len()).sum();
+    assert!((1..=4096).contains(&got), "{got} bytes");
+}
+
+#[test]
+fn a_limit_on_uploads_cuts_a_message_into_records_that_add_up() {
+    let servent = Servent::start(&["--max-upload", "40000"]);
+    let [sender, receiver] = [(); 2].map(|()| Script::plain().tls(Tls::Direct).call(servent.addr));
+    let query = Message::query(&"x".repeat(1000), 3);
+    sender.send(&query);
+    receiver.expect(&query.at(2, 1));
+}
