@@ -1,17 +1,19 @@
 //! Answering queries from the files that we share.
 
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use arrayvec::ArrayVec;
 
+use super::families::{self, Place};
 use super::links::Links;
 use super::mail::Mail;
 use super::shared::Shared;
 use super::udp;
 use crate::base::link_id::LinkId;
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, Media};
 use crate::flow::Work;
-use crate::wire::{Header, Kind, MAX_RECORDS, Query, Responder, words};
+use crate::wire::{Header, Kind, MAX_RECORDS, Query, Responder, Wishes};
 
 /// The most files that we answer one query with.
 const MAX_RESULTS: usize = 50;
@@ -73,26 +75,45 @@ impl Answers {
         header: Header,
         query: Query<'_>,
     ) {
-        let asker = to.endpoint().map(|client| (*client.ip()).into());
-        let by_udp = || Some(self.shared.reachability.address_for(&self.shared, asker?));
-        let Some(addr) = links.get(to).map(|link| link.advertised).or_else(by_udp) else { return };
         let needs_push = self.shared.reachability.needs_push();
         if needs_push && query.has_flag(Query::FIREWALLED) {
             return;
         }
-        let servent = self.shared.setup.servent_id;
-        let responder = Responder { addr, servent, speed_kbps: SPEED_KBPS, needs_push };
-        let mut files = ArrayVec::<_, MAX_RESULTS>::new();
-        words::fold(query.text, &mut self.words);
-        self.catalog.answer(&self.words, query.extensions.sha1(), MAX_RESULTS, |file| files.push(file));
+        let wishes = Wishes::of(query);
+        let (media, mut files) = (Media::from_ggep(&wishes.media()), ArrayVec::<_, MAX_RESULTS>::new());
+        if wishes.whats_new {
+            files.extend(self.catalog.newest(media));
+        } else {
+            wishes.fold(&mut self.words);
+            self.catalog.answer_among(media, &self.words, wishes.urn, MAX_RESULTS, |file| files.push(file));
+        }
         links.charge(Work::SEARCH);
+        if files.is_empty() {
+            return;
+        }
+        let Some((known, peer)) = self.known_as(links, to) else { return };
+        let Some(Place { addr, also }) = families::place_for(&self.shared, known, peer, wishes.families)
+        else {
+            return;
+        };
+        let responder =
+            Responder { addr, servent: self.shared.setup.servent_id, speed_kbps: SPEED_KBPS, needs_push };
 
         let hit = Header::new(header.guid, Kind::HIT, header.hops.saturating_add(2).max(LEAST_HIT_TTL));
         self.hits.clear();
         for files in files.chunks(MAX_RECORDS) {
             let proxies = if needs_push { self.shared.push_proxies() } else { ArrayVec::new() };
-            hit.write_with(&mut self.hits, |out| responder.write_offers(out, files, &proxies));
+            hit.write_with(&mut self.hits, |out| responder.write_with_ipv6(out, files, &proxies, also));
         }
         udp::send_hits(&self.shared, links, mail, to, header, &query, &self.hits);
+    }
+
+    /// Our address as the link or the GUESS client `to` knows it, and its own.
+    fn known_as(&self, links: &Links, to: LinkId) -> Option<(SocketAddr, IpAddr)> {
+        if let Some(link) = links.get(to) {
+            return Some((link.advertised, link.opening.peer.ip()));
+        }
+        let client = IpAddr::from(*to.endpoint()?.ip());
+        Some((self.shared.reachability.address_for(&self.shared, client), client))
     }
 }

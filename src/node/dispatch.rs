@@ -13,7 +13,7 @@ use super::queries::{self, Novelty};
 use super::timers::{self, Beat};
 use super::udp::{self, GuessQuery, connect_backs, proxy};
 use super::walks::{self, Onward};
-use super::{Node, ORIGIN_TTL, Style, neighbours, pushes, replies, vendor};
+use super::{Node, ORIGIN_TTL, Style, families, neighbours, pushes, replies, vendor};
 use crate::base::link_id::LinkId;
 use crate::flow::{DropReason, Receiver, Work};
 use crate::overlay::Role;
@@ -161,7 +161,10 @@ impl Node {
                 pushes::ask_for_proxy(shared, links, from);
                 connect_backs::on_supported(shared, links, from, list);
             }
-            Vendor::Features(list) => vendor::on_features(shared, links, from, list),
+            Vendor::Features(list) => {
+                vendor::on_features(shared, links, from, list);
+                self.tables.note_features(links, from);
+            }
             Vendor::HopsFlow(limit) => vendor::on_hops_flow(links, from, limit),
             Vendor::ConnectBack(port) => vendor::on_connect_back(shared, links, from, port)?,
             Vendor::StatusRequest => self.searches.on_status_request(links, from, guid),
@@ -239,6 +242,8 @@ impl Node {
 
     pub(super) fn on_own_search(&mut self, guid: Guid, payload: &[u8], style: Style) {
         let Node { shared, links, mail, .. } = self;
+        let welcoming = families::welcoming_ipv6(shared, payload);
+        let payload = welcoming.as_deref().unwrap_or(payload);
         if let Err(reason) = self.searches.note_own(links, guid, payload) {
             return links.count_drop(reason);
         }

@@ -323,6 +323,7 @@ impl Handshakes {
             }
         };
 
+        self.shared.overlay.lock().own_address.note_local(opening.local.ip());
         links.journal.tallies.links_opened += 1;
         links
             .journal

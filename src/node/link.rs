@@ -55,6 +55,7 @@ pub(super) struct LinkTables {
 /// What it has told us by vendor messages.
 #[derive(Debug, Default)]
 pub(super) struct VendorLink {
+    pub knows_whats_new: bool,
     pub takes_status_requests: bool,
     pub takes_status_responses: bool,
     pub offers_proxy: bool,
@@ -173,7 +174,11 @@ impl Link {
     #[inline]
     pub fn takes<'a>(&self, header: Header, keywords: impl FnOnce() -> &'a Keywords) -> bool {
         let by_table = self.tables.current.as_ref().filter(|_| header.ttl == 1);
-        (header.hops < self.hops_limit) & by_table.is_none_or(|table| keywords().match_table(table))
+        let matches = |table| {
+            let keywords = keywords();
+            keywords.match_table(table) & (self.vendor.knows_whats_new | !keywords.whats_new)
+        };
+        (header.hops < self.hops_limit) & by_table.is_none_or(|table| matches(table))
     }
 
     pub fn flow(&self, now: Tick) -> FlowStatus {

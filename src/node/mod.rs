@@ -10,6 +10,7 @@ mod bonchi;
 mod config;
 mod dispatch;
 mod envelope;
+mod families;
 mod fan_out;
 mod first_hop;
 mod handshakes;

@@ -18,7 +18,7 @@ use crate::route::dynamic::{Candidate, DynamicQuery, Step};
 use crate::route::{Keywords, Pressure, Request};
 use crate::wire::bonchi::NodeId;
 use crate::wire::vendor::Vendor;
-use crate::wire::{Frame, Guid, Header, Hit, Kind, Query, Sha1Urn, words};
+use crate::wire::{Frame, Guid, Header, Hit, Kind, Query, Sha1Urn, Wishes, words};
 
 /// Dynamic queries under way, for one leaf and for one worker. One more ends the oldest.
 const PER_LEAF: usize = 8;
@@ -153,10 +153,10 @@ impl Searches {
         let (mut kept_payload, mut words, mut progress) = spare.unwrap_or_default();
         payload.clone_into(&mut kept_payload);
         progress.restart(links.now(), terms.wanted, self.shared.token);
-        let query = Query::parse(payload).unwrap_or(Query::new(""));
-        words::fold(query.text, &mut words);
-        let (class, urn) = (selection::Class::guess(&words), query.extensions.sha1());
-        let keywords = Keywords::new(&words, urn);
+        let keywords = Keywords::of_query(payload, &mut words);
+        let wishes = Query::parse(payload).map(Wishes::of).unwrap_or_default();
+        wishes.fold(&mut words);
+        let (class, urn) = (selection::Class::guess(&words), wishes.urn);
         self.active.push(Search { terms, payload: kept_payload, urn, words, keywords, class, progress });
         links.ledger.own_request();
         links.charge(Work::SEARCH);
@@ -191,7 +191,9 @@ impl Searches {
 
     fn step(&mut self, links: &mut Links, mail: &mut Mail, at: usize) {
         let Terms { owner, guid, sent_as, guided, .. } = self.active[at].terms;
-        self.list_candidates(links.now(), at, self.origin_ttl(hops_of(owner)));
+        // Everyone has an answer to "what's new?", so our neighbours and their leaves are enough.
+        let reach = if self.active[at].keywords.whats_new { 1 } else { ORIGIN_TTL };
+        self.list_candidates(links.now(), at, self.origin_ttl(hops_of(owner)).min(reach));
         let Search { progress, payload, .. } = &mut self.active[at];
         let goes_on = progress.step(links.now(), &mut self.candidates, |step| {
             post_query(links, mail, step, owner, sent_as, payload)

@@ -74,10 +74,20 @@ impl Tables {
         if link.role == Role::Leaf {
             link.tables.column = Some(self.leaves.set(link.tables.column, from, table));
             self.leaves_changed = true;
+            self.note_features(links, from);
         } else if let Some(neighbour) = self.shared.overlay.lock().roster.get_mut(from) {
             neighbour.table = Some(table);
         }
         Ok(())
+    }
+
+    /// A leaf's features and its table may come in either order.
+    pub fn note_features(&mut self, links: &Links, id: LinkId) {
+        if let Some(link) = links.get(id)
+            && let Some(column) = link.tables.column
+        {
+            self.leaves.set_whats_new(column, link.vendor.knows_whats_new);
+        }
     }
 
     pub fn forget(&mut self, links: &mut Links, id: LinkId) {

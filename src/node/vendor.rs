@@ -28,12 +28,14 @@ const AS_ULTRAPEER: &[Selector] = &[
 const AS_LEAF: &[Selector] =
     &[vendor::HOPS_FLOW, vendor::CONNECT_BACK, vendor::STATUS_REQUEST, vendor::PROXY_ACK];
 
-/// Tells a neighbour which vendor messages we take.
+/// Tells a neighbour which vendor messages we take, and which features we have.
 pub(super) fn announce(shared: &Shared, links: &mut Links, to: LinkId) {
     let by_role = if shared.config.is_ultrapeer() { AS_ULTRAPEER } else { AS_LEAF };
     let supported = [by_role, udp::supported(shared)].concat();
     let guid = links.new_guid();
     links.send_vendor_with(to, guid, |out| Supported::write(&supported, out));
+    let guid = links.new_guid();
+    links.send_vendor_with(to, guid, |out| Features::write(&[vendor::WHATS_NEW], out));
 }
 
 /// The message, if we know it and the link may send it.
@@ -57,9 +59,11 @@ pub(super) fn on_supported(links: &mut Links, from: LinkId, list: Supported<'_>)
     }
 }
 
-/// A neighbour that is an active DHT node says so among its features.
-pub(super) fn on_features(shared: &Shared, links: &Links, from: LinkId, list: Features<'_>) {
-    if let Some(link) = links.get(from).filter(|_| list.contains(*b"ADHT"))
+/// Notes whether the neighbour answers "what's new?", and whether it is an active DHT node.
+pub(super) fn on_features(shared: &Shared, links: &mut Links, from: LinkId, list: Features<'_>) {
+    let Some(link) = links.get_mut(from) else { return };
+    link.vendor.knows_whats_new = list.contains(vendor::WHATS_NEW);
+    if list.contains(*b"ADHT")
         && let Some(addr) = link.listens
     {
         shared.learn_dht_seed(addr, link.opening.peer.ip());

@@ -4,7 +4,7 @@ use arrayvec::ArrayVec;
 
 use crate::wire::qrp::{Table, WordHash};
 use crate::wire::words::{MIN_ROUTED_WORD, fold};
-use crate::wire::{Query, Sha1Urn};
+use crate::wire::{Query, Sha1Urn, Wishes};
 
 /// Words past this many are not looked at.
 pub(super) const MAX_WORDS: usize = 15;
@@ -14,12 +14,15 @@ pub(super) const MAX_WORDS: usize = 15;
 pub struct Keywords {
     pub(super) words: ArrayVec<WordHash, MAX_WORDS>,
     pub(super) urn: Option<WordHash>,
+    /// It asks for the newest files, of which a table says nothing, so it matches any.
+    pub whats_new: bool,
 }
 
 impl Keywords {
     /// `folded` is the query's text after [`fold`].
     pub fn new(folded: &str, urn: Option<Sha1Urn>) -> Keywords {
-        let mut keywords = Keywords { words: ArrayVec::new(), urn: urn.map(WordHash::of_urn) };
+        let mut keywords =
+            Keywords { words: ArrayVec::new(), urn: urn.map(WordHash::of_urn), whats_new: false };
         let routed = folded.split(' ').filter(|word| word.len() >= MIN_ROUTED_WORD);
         routed.for_each(|word| keywords.add(WordHash::of(word)));
         keywords
@@ -29,7 +32,10 @@ impl Keywords {
     #[inline]
     pub fn of_query(payload: &[u8], scratch: &mut String) -> Keywords {
         let Ok(query) = Query::parse(payload) else { return Keywords::default() };
-        Keywords::of_text(query.text, query.extensions.sha1(), scratch)
+        let wishes = Wishes::of(query);
+        let mut keywords = wishes.with_text(|text| Keywords::of_text(text, wishes.urn, scratch));
+        keywords.whats_new = wishes.whats_new;
+        keywords
     }
 
     #[inline]
@@ -39,7 +45,8 @@ impl Keywords {
             return Keywords::new(scratch, urn);
         }
         // Most queries are ASCII, whose words can be hashed where they lie.
-        let mut keywords = Keywords { words: ArrayVec::new(), urn: urn.map(WordHash::of_urn) };
+        let mut keywords =
+            Keywords { words: ArrayVec::new(), urn: urn.map(WordHash::of_urn), whats_new: false };
         WordHash::of_ascii_words(text, MIN_ROUTED_WORD, |word| keywords.add(word));
         keywords
     }
@@ -62,6 +69,7 @@ impl Keywords {
         let found: usize = self.words.iter().map(|&word| usize::from(table.contains(word))).sum();
         (found >= (self.words.len() - self.misses_allowed()).max(1))
             | self.urn.is_some_and(|urn| table.contains(urn))
+            | self.whats_new
     }
 }
 

@@ -31,6 +31,8 @@ struct Row([AtomicU64; ROW_WORDS]);
 #[derive(Debug)]
 struct Group {
     rows: Box<[Row; ROWS]>,
+    /// The leaves that answer "what's new?".
+    whats_new: Row,
     /// For each octet, its worker and which of that worker's octets it is.
     owners: [AtomicU32; OCTETS_PER_GROUP],
 }
@@ -56,17 +58,38 @@ pub struct LeafIndex {
     pub(super) leaves: AtomicUsize,
 }
 
+impl Row {
+    #[inline]
+    fn load(&self) -> [u64; ROW_WORDS] {
+        self.0.each_ref().map(|word| word.load(Relaxed))
+    }
+
+    fn set(&self, Place(place): Place, leaf: usize, present: bool) {
+        let column = place % OCTETS_PER_GROUP * OCTET + leaf;
+        let (word, bit) = (&self.0[column / 64], 1 << (column % 64));
+        if present {
+            word.fetch_or(bit, Relaxed)
+        } else {
+            word.fetch_and(!bit, Relaxed)
+        };
+    }
+}
+
 impl Group {
     fn new() -> Box<Group> {
         let mut rows = hints::with_huge_pages(ROWS);
         rows.resize_with(ROWS, Row::default);
         let rows = rows.try_into().expect("it has that many");
-        Box::new(Group { rows, owners: std::array::from_fn(|_| AtomicU32::new(0)) })
+        Box::new(Group {
+            rows,
+            whats_new: Row::default(),
+            owners: std::array::from_fn(|_| AtomicU32::new(0)),
+        })
     }
 
     #[inline]
     fn row(&self, slot: usize) -> [u64; ROW_WORDS] {
-        self.rows[slot].0.each_ref().map(|word| word.load(Relaxed))
+        self.rows[slot].load()
     }
 
     /// The leaves that lack fewer than `N` of the words.
@@ -89,6 +112,7 @@ impl Group {
     fn matching(&self, keywords: &Keywords) -> [u64; ROW_WORDS] {
         // With a size that is known, the usual queries are matched in registers.
         let by_words = match keywords.misses_allowed() {
+            _ if keywords.whats_new => self.whats_new.load(),
             _ if keywords.words.is_empty() => [0; ROW_WORDS],
             0 => self.lacking_fewer_than::<1>(keywords),
             1 => self.lacking_fewer_than::<2>(keywords),
@@ -127,15 +151,16 @@ impl LeafIndex {
     }
 
     /// Says whether one leaf of an octet has a slot.
-    pub(super) fn set(&self, Place(place): Place, leaf: usize, slot: usize, present: bool) {
-        let group = self.groups[place / OCTETS_PER_GROUP].get().expect("a place is in a group");
-        let column = place % OCTETS_PER_GROUP * OCTET + leaf;
-        let (word, bit) = (&group.rows[slot].0[column / 64], 1 << (column % 64));
-        if present {
-            word.fetch_or(bit, Relaxed)
-        } else {
-            word.fetch_and(!bit, Relaxed)
-        };
+    pub(super) fn set(&self, place: Place, leaf: usize, slot: usize, present: bool) {
+        self.group_of(place).rows[slot].set(place, leaf, present);
+    }
+
+    pub(super) fn set_whats_new(&self, place: Place, leaf: usize, answers: bool) {
+        self.group_of(place).whats_new.set(place, leaf, answers);
+    }
+
+    fn group_of(&self, Place(place): Place) -> &Group {
+        self.groups[place / OCTETS_PER_GROUP].get().expect("a place is in a group")
     }
 
     /// Has a query's rows loaded while other queries are read.

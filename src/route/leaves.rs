@@ -75,7 +75,13 @@ impl Leaves {
         })
     }
 
+    /// Says whether a leaf answers "what's new?".
+    pub fn set_whats_new(&mut self, Column(column): Column, answers: bool) {
+        self.index.set_whats_new(self.octets[column / OCTET], column % OCTET, answers);
+    }
+
     pub fn remove(&mut self, column: Column) {
+        self.set_whats_new(column, false);
         self.replace(column, None);
         self.free.push(column);
         self.index.leaves.fetch_sub(1, Relaxed);

@@ -44,10 +44,7 @@ impl<'a> Extensions<'a> {
     pub fn sha1(self) -> Option<Sha1Urn> {
         self.iter().find_map(|extension| match extension {
             Extension::Text(text) => Sha1Urn::parse(text),
-            Extension::Ggep(block) => match &ggep::find(block, b"H")?.short_data()?[..] {
-                [1 | 2, hash @ ..] => hash.first_chunk().copied().map(Sha1Urn),
-                _ => None,
-            },
+            Extension::Ggep(block) => Sha1Urn::from_ggep(&ggep::find(block, b"H")?.short_data()?),
         })
     }
 }

@@ -3,6 +3,7 @@
 use std::io::Read;
 
 use arrayvec::ArrayVec;
+use miniz_oxide::inflate::decompress_slice_iter_to_slice;
 
 use super::reader::{Malformed, Reader};
 
@@ -32,6 +33,19 @@ impl Entry<'_> {
         let mut data = ArrayVec::new();
         let fits = self.flags & DEFLATED == 0 && self.stored.len() <= data.capacity();
         (fits && self.unstuff(&mut data).is_ok()).then_some(data)
+    }
+
+    /// The data with COBS and deflate undone, if it has at most `N` bytes. Does not allocate.
+    pub(super) fn data_within<const N: usize>(&self) -> Option<ArrayVec<u8, N>> {
+        let mut data = ArrayVec::new();
+        (self.stored.len() <= N).then(|| self.unstuff(&mut data))?.ok()?;
+        if self.flags & DEFLATED == 0 {
+            return Some(data);
+        }
+        let mut inflated = ArrayVec::from([0; N]);
+        let len = decompress_slice_iter_to_slice(&mut inflated, [&data[..]].into_iter(), true, false).ok()?;
+        inflated.truncate(len);
+        Some(inflated)
     }
 
     /// The data with COBS and deflate undone, up to the size of a message.

@@ -1,6 +1,6 @@
 //! Query hits.
 
-use std::net::{SocketAddr, SocketAddrV4};
+use std::net::{Ipv6Addr, SocketAddr, SocketAddrV4};
 
 use arrayvec::ArrayVec;
 
@@ -122,6 +122,17 @@ impl Responder {
 
     /// Like [`Responder::write_proxied_hit`], with all that is known of each file.
     pub fn write_offers(&self, out: &mut Vec<u8>, files: &[Offer<'_>], proxies: &[SocketAddrV4]) {
+        self.write_with_ipv6(out, files, proxies, None);
+    }
+
+    /// Like [`Responder::write_offers`], with an IPv6 address beside an IPv4 one of the same port.
+    pub(crate) fn write_with_ipv6(
+        &self,
+        out: &mut Vec<u8>,
+        files: &[Offer<'_>],
+        proxies: &[SocketAddrV4],
+        also: Option<Ipv6Addr>,
+    ) {
         assert!(files.len() <= MAX_RECORDS, "too many records for one hit");
         out.push(files.len() as u8);
         out.extend_from_slice(&self.addr.port().to_le_bytes());
@@ -142,7 +153,7 @@ impl Responder {
                 proxies.iter().take(MAX_PROXIES).flat_map(endpoint).collect();
             block.add(b"PUSH", &list);
         }
-        add_ipv6(&mut block, self.addr);
+        add_ipv6(&mut block, also.map_or(self.addr, |ip| (ip, self.addr.port()).into()));
         out.extend_from_slice(&self.servent.0);
     }
 }

@@ -43,6 +43,7 @@ mod return_address;
 pub mod transfer;
 mod urn;
 pub mod vendor;
+mod wishes;
 pub mod words;
 
 pub use bye::{Bye, ByeCode};
@@ -56,6 +57,7 @@ pub use push::Push;
 pub use query::{MAX_QUERY, Query};
 pub use reader::Malformed;
 pub use urn::Sha1Urn;
+pub(crate) use wishes::{Families, Wishes};
 
 /// Our four letters in hits and vendor messages.
 pub const VENDOR_CODE: [u8; 4] = *b"FLBT";

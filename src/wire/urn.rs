@@ -14,6 +14,12 @@ const PREFIX: &[u8; 9] = b"urn:sha1:";
 pub struct Sha1Urn(pub [u8; 20]);
 
 impl Sha1Urn {
+    /// Reads the data of GGEP `H`: a SHA-1, or one with a Tiger root behind it.
+    pub(super) fn from_ggep(data: &[u8]) -> Option<Sha1Urn> {
+        let [1 | 2, hash @ ..] = data else { return None };
+        hash.first_chunk().copied().map(Sha1Urn)
+    }
+
     /// Reads `urn:sha1:` with base32 or hex, or the SHA-1 of a `urn:bitprint:`, in either case.
     pub fn parse(text: &[u8]) -> Option<Sha1Urn> {
         let digits = strip_prefix(text, PREFIX).or_else(|| {

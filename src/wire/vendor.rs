@@ -26,6 +26,9 @@ pub const WALK: Selector = Selector(VENDOR_CODE, 4);
 pub const NOTICES: Selector = Selector(VENDOR_CODE, 5);
 pub const PULL: Selector = Selector(VENDOR_CODE, 6);
 
+/// The feature of answering "what's new?".
+pub const WHATS_NEW: [u8; 4] = *b"WHAT";
+
 /// In a query status response: the leaf wants no more results.
 pub const STOP_QUERY: u16 = 0xFFFF;
 
@@ -66,6 +69,13 @@ pub struct Features<'a>(&'a [[u8; 6]]);
 impl Features<'_> {
     pub fn contains(&self, feature: [u8; 4]) -> bool {
         self.0.iter().any(|item| item[..4] == feature)
+    }
+
+    /// Appends the payload that announces version 1 of `features`.
+    pub fn write(features: &[[u8; 4]], out: &mut Vec<u8>) {
+        FEATURES.write(out);
+        out.extend_from_slice(&(features.len() as u16).to_le_bytes());
+        features.iter().for_each(|feature| out.extend(feature.iter().chain(&[1, 0])));
     }
 }
 

@@ -17,6 +17,7 @@ mod routing;
 mod tls;
 mod vendor;
 mod virtual_node;
+mod wishes;
 
 use support::{Message, Peer, Script, Servent};
 

@@ -15,6 +15,8 @@ use crate::support::{Message, Script, fresh_guid, table_of};
 
 pub const STEP: Duration = Duration::from_millis(100);
 
+const LOCAL: &str = "192.168.1.2:6346";
+
 pub fn addr(text: &str) -> SocketAddr {
     text.parse().unwrap()
 }
@@ -32,14 +34,18 @@ impl VirtualNode {
     /// A node that listens on all addresses, counts as open, and has this many `--peer`s.
     pub fn new(config: Config, peers: usize) -> VirtualNode {
         let config = Config { detect_firewall: false, ..config };
-        let listening = vec![addr("0.0.0.0:6346")];
+        VirtualNode::listening(config, peers, &["0.0.0.0:6346"])
+    }
+
+    pub fn listening(config: Config, peers: usize, addrs: &[&str]) -> VirtualNode {
+        let listening = addrs.iter().copied().map(addr).collect();
         let setup = Setup { workers: 1, listening, peers, servent_id: ServentId([1; 16]), seed: [1, 2] };
         let node = Node::new(Shared::new(config, setup), 0);
         VirtualNode { node, now: Tick::ZERO, events: Vec::new(), mute: Vec::new(), received: BTreeMap::new() }
     }
 
     pub fn open(&mut self, peer: SocketAddr, dial: Option<Dial>) -> LinkId {
-        self.node.open(self.now, Opening { peer, local: addr("192.168.1.2:6346"), dial }).unwrap()
+        self.node.open(self.now, Opening { peer, local: addr(LOCAL), dial }).unwrap()
     }
 
     fn read(&mut self, link: LinkId) -> Vec<u8> {
@@ -53,7 +59,11 @@ impl VirtualNode {
 
     /// Calls the node, and returns its answer too.
     pub fn call_from(&mut self, peer: SocketAddr, script: &Script) -> (LinkId, Block) {
-        let link = self.open(peer, None);
+        self.call_as(Opening { peer, local: addr(LOCAL), dial: None }, script)
+    }
+
+    pub fn call_as(&mut self, opening: Opening, script: &Script) -> (LinkId, Block) {
+        let link = self.node.open(self.now, opening).unwrap();
         self.node.handle_bytes(self.now, link, &script.block(handshake::CONNECT).finish());
         let answer = Block::parse(&self.read(link));
         self.received.insert(link, Vec::new());
