@@ -100,7 +100,7 @@ impl Packer {
             self.compressors[usize::from(is_long)].get_or_insert_with(|| Compress::new(level, false));
         compressor.reset();
         // Priming takes time for every byte, and a short block has little to find.
-        history.copy_recent(6 * self.plain.len(), &mut self.packed);
+        history.copy_recent((6 * self.plain.len()).max(HISTORY_BYTES / 8), &mut self.packed);
         compressor.set_dictionary(&self.packed).expect("a fresh compressor takes a dictionary");
         self.packed.clear();
         // With room to spare, one call takes all the input and completes the flush.

@@ -23,6 +23,8 @@ use crate::wire::{Guid, Header, Kind};
 /// Stop messages that we send on one link, and that we take from it.
 const STOPS_OUT: Allowance = Allowance { per_second: 100.0, burst: 200.0 };
 const STOPS_IN: Allowance = Allowance { per_second: 200.0, burst: 400.0 };
+/// Stops that one link's copies may cause for steps that have not come before.
+const EARLY_STOPS: Allowance = Allowance { per_second: 0.05, burst: 8.0 };
 
 #[derive(Debug)]
 pub(super) struct Bonchi {
@@ -60,9 +62,16 @@ impl Bonchi {
             memory.heard.note(now, digest());
         }
         if let Some(step) = copy.path.step() {
-            // A stop costs as much as a copy, and would be wasted on a step that is taken only once.
+            // A stop costs as much as a copy, and is wasted on a step that is taken only once.
             let recurs = memory.heard.step_recurs(now, step, digest());
-            if let Some(link) = memory.paths.offer_step(now, hash, copy, is_news).filter(|_| recurs) {
+            let mut takes_a_chance = || {
+                links
+                    .bonchi_mut(copy.from)
+                    .is_ok_and(|from| from.early_stops.try_spend(now, EARLY_STOPS, 1.0))
+            };
+            if let Some(link) = memory.paths.offer_step(now, hash, copy, is_news)
+                && (recurs || takes_a_chance())
+            {
                 post_stop(mail, link, copy.path.clone(), copy.path.clone());
             }
             return None;

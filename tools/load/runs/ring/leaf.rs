@@ -19,7 +19,8 @@ pub struct Leaf(Arc<Mutex<State>>);
 struct State {
     socket: TcpStream,
     sent_bytes: u64,
-    queries: HashSet<Guid>,
+    /// By their texts, since an ultrapeer may change the GUID of its leaf's query.
+    queries: HashSet<Vec<u8>>,
 }
 
 impl State {
@@ -31,7 +32,7 @@ impl State {
     fn on_message(&mut self, frame: Frame<'_>) {
         let Header { guid, kind, .. } = frame.header();
         if kind == Kind::QUERY {
-            self.queries.insert(guid);
+            self.queries.extend(Query::parse(frame.payload()).map(|query| query.text.to_vec()));
         } else if kind == Kind::PING {
             let (pong, mut message) =
                 (Pong { addr: (Ipv4Addr::LOCALHOST, 0).into(), files: 0, kibibytes: 0 }, Vec::new());
@@ -77,7 +78,7 @@ impl Leaf {
         self.0.lock().sent_bytes
     }
 
-    pub fn has_had(&self, query: Guid) -> bool {
-        self.0.lock().queries.contains(&query)
+    pub fn has_had(&self, text: &str) -> bool {
+        self.0.lock().queries.contains(text.as_bytes())
     }
 }

@@ -102,10 +102,10 @@ impl Ring {
 
     /// Returns the share of the other leaves that they reached, once they have all ended.
     fn search(&mut self, count: usize) -> Result<f64> {
-        let guids: Vec<_> = (0..count).map(|_| Guid::from_random(self.rng.u128(..))).collect();
-        for (&guid, &origin) in guids.iter().zip(ORIGINS.iter().cycle()) {
-            let text = [(); 3].map(|()| self.words[self.rng.usize(..VOCABULARY)].as_str()).join(" ");
-            self.leaves[origin].search(guid, &text)?;
+        let mut text = || [(); 3].map(|()| self.words[self.rng.usize(..VOCABULARY)].as_str()).join(" ");
+        let texts: Vec<_> = (0..count).map(|_| text()).collect();
+        for (text, &origin) in texts.iter().zip(ORIGINS.iter().cycle()) {
+            self.leaves[origin].search(Guid::from_random(self.rng.u128(..)), text)?;
             thread::sleep(INTERVAL);
         }
         let (mut copies, mut since) = (0, Instant::now());
@@ -116,8 +116,8 @@ impl Ring {
                 since = Instant::now();
             }
         }
-        let reached = |&guid: &Guid| self.leaves.iter().filter(|leaf| leaf.has_had(guid)).count();
-        Ok(guids.iter().map(reached).sum::<usize>() as f64 / (count * (SERVENTS - 1)) as f64)
+        let reached = |text: &String| self.leaves.iter().filter(|leaf| leaf.has_had(text)).count();
+        Ok(texts.iter().map(reached).sum::<usize>() as f64 / (count * (SERVENTS - 1)) as f64)
     }
 
     fn measure(mut self) -> Result<Cost> {
@@ -155,7 +155,7 @@ impl Report {
         let conditions = vec![
             at_most("at most half of flooding's copies", 0.5, |cost| cost.copies_per_search),
             at_most("no more bytes", 1.0, |cost| cost.bytes_per_search),
-            Condition::new("no less reach", bonchi.reach >= flooding.reach, percent(bonchi.reach)),
+            Condition::share("the other leaves reached", 1.0, bonchi.reach.min(flooding.reach)),
             at_most("at most twice the bytes while idle", 2.0, |cost| cost.idle_bytes_per_link_and_second),
         ];
         let passed = conditions.iter().all(|condition| condition.holds == Some(true));
