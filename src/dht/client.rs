@@ -35,8 +35,8 @@ pub(super) enum Purpose {
     Ping,
     /// A step of a search's look-up.
     Search(TaskId),
-    /// A value that did not fit into an answer.
-    Leftover(TaskId),
+    /// What did not fit into an answer with values: another value, or nodes.
+    FollowUp(TaskId),
     /// A step of the publisher's look-up.
     Publish(TaskId),
     /// Whether a file has enough sources without us.

@@ -128,6 +128,10 @@ impl Lookup {
         self.settle(addr, State::Silent);
     }
 
+    pub fn is_short_of_nodes(&self) -> bool {
+        self.candidates.iter().filter(|candidate| candidate.state != State::Silent).count() < WIDTH
+    }
+
     /// A look-up that nobody has answered waits for another seed.
     pub fn is_over(&self, now: Tick) -> bool {
         let is_waiting =

@@ -114,8 +114,8 @@ impl Dht {
             (Purpose::Search(task), body) => {
                 self.searches.on_step(now, &mut self.client, host, task, node, body)
             }
-            (Purpose::Leftover(task), body) => {
-                self.searches.on_leftover(now, &mut self.client, host, task, node, body)
+            (Purpose::FollowUp(task), body) => {
+                self.searches.on_follow_up(now, &mut self.client, host, task, node, body)
             }
             (Purpose::Publish(task), body) => self.publisher.on_step(host, task, node, body),
             (Purpose::Judge, body) => self.publisher.on_verdict(self.client.id, Some(body)),
@@ -130,7 +130,7 @@ impl Dht {
             self.client.contacts.on_silence(now, addr);
             match purpose {
                 Purpose::Search(task) => self.searches.on_silence(task, addr),
-                Purpose::Leftover(task) => self.searches.on_leftover_ended(task),
+                Purpose::FollowUp(task) => self.searches.on_follow_up_ended(task),
                 Purpose::Publish(task) => self.publisher.on_silence(task, addr),
                 Purpose::Judge => self.publisher.on_verdict(self.client.id, None),
                 Purpose::Ping | Purpose::Store(_) => {}

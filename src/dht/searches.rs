@@ -47,7 +47,8 @@ struct Task {
     goal: Goal,
     /// Those whose values we have had, or have asked for.
     creators: Vec<Kuid>,
-    leftovers_awaited: usize,
+    /// Those that have been sent, and are awaited.
+    follow_ups: usize,
 }
 
 #[derive(Debug)]
@@ -91,7 +92,7 @@ impl Searches {
 
     fn add_task(&mut self, search: SearchId, lookup: Lookup, goal: Goal) {
         self.tasks_started += 1;
-        let task = Task { search, lookup, goal, creators: Vec::new(), leftovers_awaited: 0 };
+        let task = Task { search, lookup, goal, creators: Vec::new(), follow_ups: 0 };
         self.tasks.insert(TaskId(self.tasks_started), task);
     }
 
@@ -119,17 +120,14 @@ impl Searches {
             }
             Body::Values { values, more } => {
                 task.lookup.on_answer(from, None, std::iter::empty());
-                for creator in more.into_iter().take(VALUES_PER_NODE.saturating_sub(values.len())) {
-                    if task.meet(creator) {
-                        task.leftovers_awaited += 1;
-                        client.send(
-                            now,
-                            host,
-                            from.addr,
-                            task.question(vec![creator]),
-                            Purpose::Leftover(id),
-                        );
-                    }
+                let more = more.into_iter().take(VALUES_PER_NODE.saturating_sub(values.len()));
+                let unmet: Vec<_> = more.filter(|&creator| task.meet(creator)).collect();
+                let leftovers = unmet.into_iter().map(|creator| task.question(vec![creator]));
+                // Values come in place of nodes, and one node must not be the only one that we hear.
+                let nodes = task.lookup.is_short_of_nodes().then(|| Body::FindNode(task.lookup.key()));
+                for question in leftovers.chain(nodes).collect::<Vec<_>>() {
+                    task.follow_ups += 1;
+                    client.send(now, host, from.addr, question, Purpose::FollowUp(id));
                 }
                 values
                     .iter()
@@ -140,7 +138,7 @@ impl Searches {
         }
     }
 
-    pub fn on_leftover(
+    pub fn on_follow_up(
         &mut self,
         now: Tick,
         client: &mut Client,
@@ -149,14 +147,20 @@ impl Searches {
         from: Node,
         answer: Body,
     ) {
-        self.on_leftover_ended(id);
-        if let Body::Values { values, .. } = answer {
-            values.iter().take(1).for_each(|value| self.take(now, client, host, id, from, value));
+        self.on_follow_up_ended(id);
+        match (answer, self.tasks.get_mut(&id)) {
+            (Body::Values { values, .. }, _) => {
+                values.iter().take(1).for_each(|value| self.take(now, client, host, id, from, value))
+            }
+            (Body::Nodes { contacts, .. }, Some(task)) => {
+                task.lookup.on_answer(from, None, askable(host, from, contacts))
+            }
+            _ => {}
         }
     }
 
-    pub fn on_leftover_ended(&mut self, id: TaskId) {
-        self.tasks.entry(id).and_modify(|task| task.leftovers_awaited -= 1);
+    pub fn on_follow_up_ended(&mut self, id: TaskId) {
+        self.tasks.entry(id).and_modify(|task| task.follow_ups -= 1);
     }
 
     pub fn on_silence(&mut self, id: TaskId, addr: SocketAddr) {
@@ -223,7 +227,7 @@ impl Searches {
                 client.send(now, host, node.addr, task.question(Vec::new()), Purpose::Search(id));
             }
         }
-        let is_over = |task: &Task| task.lookup.is_over(now) && task.leftovers_awaited == 0;
+        let is_over = |task: &Task| task.lookup.is_over(now) && task.follow_ups == 0;
         while let Some((&id, _)) = self.tasks.iter().find(|(_, task)| is_over(task)) {
             let Task { search, goal, .. } = self.tasks.remove(&id).expect("it was just found");
             // Even without proxies, a push to the host itself may get through.
@@ -238,7 +242,7 @@ impl Searches {
         }
     }
 
-    /// A look-up that is over waits only for leftovers, whose requests have deadlines of their own.
+    /// A look-up that is over waits only for follow-ups, which have deadlines of their own.
     pub fn deadline(&self, now: Tick) -> Tick {
         let running = self.tasks.values().filter(|task| !task.lookup.is_over(now));
         running.map(|task| task.lookup.deadline()).min().unwrap_or(Tick::NEVER)

@@ -1,10 +1,11 @@
 //! The thread that runs the DHT's state machine on the relay's UDP port.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, bounded, select, unbounded};
 use parking_lot::Mutex;
@@ -12,8 +13,13 @@ use parking_lot::Mutex;
 use super::Relay;
 use crate::base::tick::Tick;
 use crate::dht::{Dht, DhtStats, Event, Host, Memory, SearchId, SharedFile, Source};
+use crate::overlay::Access;
 use crate::wire::dht::Kuid;
 use crate::wire::{ServentId, Sha1Urn};
+
+/// A seed may be a new neighbour, whose ping is about to show whether our UDP port is open. That
+/// ping proves nothing once we have written to it, so until we know, seeds wait this long.
+const TIME_FOR_CONNECT_BACK: Duration = Duration::from_secs(1);
 
 /// A handle on our passive node. It stops when the last clone is dropped.
 #[derive(Clone)]
@@ -109,8 +115,14 @@ impl Drop for Running {
 impl Core {
     fn run(&self, woken: &Receiver<()>) {
         let relay = &self.relay;
+        let mut seeds = VecDeque::new();
         loop {
-            let wait = self.step(|state, now| state.dht.deadline(now) - now);
+            let wait = self.step(|state, now| {
+                while let Some((_, addr)) = seeds.pop_front_if(|&mut (due, _)| due <= now) {
+                    state.dht.handle_seed(now, relay, addr);
+                }
+                state.dht.deadline(now).min(seeds.front().map_or(Tick::NEVER, |&(due, _)| due)) - now
+            });
             select! {
                 recv(woken) -> signal => if signal.is_err() {
                     return;
@@ -119,7 +131,9 @@ impl Core {
                     self.step(|state, now| state.dht.handle_datagram(now, relay, datagram.from, &datagram.bytes));
                 },
                 recv(relay.hub().shared.dht_seeds()) -> seed => if let Ok(addr) = seed {
-                    self.step(|state, now| state.dht.handle_seed(now, relay, addr));
+                    let is_testing = relay.reachable().udp == Access::Unknown;
+                    let delay = if is_testing { TIME_FOR_CONNECT_BACK } else { Duration::ZERO };
+                    seeds.push_back((relay.hub().now() + delay, addr));
                 },
                 default(wait) => self.step(|state, now| state.dht.handle_timeout(now, relay)),
             }

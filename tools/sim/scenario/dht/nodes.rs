@@ -86,10 +86,13 @@ impl Nodes {
         self.nodes.iter().filter(|node| node.values.contains_key(&key)).count()
     }
 
-    /// Whether the node limits look-ups of this key: it does unless it is among the nearest few dozen.
+    /// Whether the node limits look-ups of this key: it does unless it has values for it, or is among
+    /// the nearest few dozen.
     pub fn is_far(&self, node: usize, key: Kuid) -> bool {
         let near_bits = (self.len() / (4 * K)).max(2).ilog2();
-        common_bits(self.nodes[node].id, key) < near_bits && !self.nodes[node].values.contains_key(&key)
+        let Node { id, conduct, values, .. } = &self.nodes[node];
+        let has_values = values.contains_key(&key) || *conduct == Conduct::Forger;
+        common_bits(*id, key) < near_bits && !has_values
     }
 
     pub fn answer(&mut self, node: usize, from: SocketAddr, request: Message) -> Option<Message> {

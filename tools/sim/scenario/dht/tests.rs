@@ -105,6 +105,18 @@ fn a_search_needs_no_answer_to_a_ping() {
 }
 
 #[test]
+fn a_lone_seed_that_has_values_is_not_the_only_node_heard() {
+    let mut world = world(&sized(300), Trouble { faulty: &[(Conduct::Forger, 0.004)], ..NONE });
+    let publisher = publish(&mut world, None);
+    let mut searcher = world.newcomer(Vec::new());
+    searcher.has_neighbours = false;
+    searcher.dht.handle_seed(Tick::ZERO, &searcher.servent, nodes::address(0));
+    let findings = searcher.search(&mut world, FILE, Vec::new());
+    let is_true = |(source, _): &(Source, Duration)| source.addr == publisher.servent.addr;
+    assert!(!is_true(&findings.sources[0]) && findings.sources.iter().any(is_true));
+}
+
+#[test]
 fn a_large_library_takes_turns_within_the_ration() {
     let mut world = world(&sized(300), NONE);
     let files: Vec<_> = (0..100).map(|_| Sha1Urn(random_id(&mut world.rng).0)).collect();
