@@ -114,6 +114,6 @@ impl Answers {
             return Some((link.advertised, link.opening.peer.ip()));
         }
         let client = IpAddr::from(*to.endpoint()?.ip());
-        Some((self.shared.reachability.address_for(&self.shared, client), client))
+        Some((self.shared.address_for(client), client))
     }
 }

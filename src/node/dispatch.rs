@@ -6,9 +6,9 @@ use arrayvec::ArrayVec;
 
 use super::bonchi::notices;
 use super::envelope::{Envelope, Envelopes};
-use super::fan_out::Audience;
 use super::handshakes::Opened;
 use super::links::{Ended, Handled};
+use super::queries::Audience;
 use super::queries::{self, Novelty};
 use super::timers::{self, Beat};
 use super::udp::{self, GuessQuery, connect_backs, proxy};
@@ -303,7 +303,7 @@ impl Node {
             self.mail.post(link.worker(), &Envelope::Dismiss { link, code: ByeCode::ALREADY_LINKED });
         }
         if let Some(link) = links.get(link) {
-            self.shared.reachability.on_linked(&self.shared, links.now(), link.opening);
+            connect_backs::on_linked(&self.shared, links.now(), link.opening);
         }
         if opened.takes_vendor_messages {
             vendor::announce(&self.shared, links, link);

@@ -1,10 +1,12 @@
 //! What one worker tells another, and how that is packed into a batch.
 
+mod errand;
+
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 use bytes::{Buf, BufMut};
 
-use super::udp::{Errand, Task};
+pub(super) use self::errand::{Errand, Task};
 use crate::base::link_id::LinkId;
 use crate::route::bonchi::{QueryCopy, Reset};
 use crate::wire::bonchi::{NodeId, PathStack};

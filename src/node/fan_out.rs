@@ -8,6 +8,7 @@ use super::envelope::{Envelope, Parcel, PostedRun};
 use super::link::Redundancy;
 use super::links::Links;
 use super::mail::Mail;
+use super::queries::Audience;
 use super::run::{Form, Run};
 use super::shared::Shared;
 use super::to_leaves::ToLeaves;
@@ -17,16 +18,6 @@ use crate::route::Leaves;
 use crate::route::bonchi::{Shelf, Withheld};
 use crate::wire::bonchi::{Digest, PathStack};
 use crate::wire::{Frames, Header};
-
-/// Which neighbours a query is for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Audience {
-    All,
-    /// A revived query, which the leaves have had.
-    Peers,
-    /// A query with no TTL left, or one that reaches peers selectively.
-    Leaves,
-}
 
 #[derive(Debug)]
 pub(super) struct FanOut {

@@ -3,6 +3,7 @@
 mod bonchi;
 mod handshake;
 mod keep_alive;
+mod udp;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -10,8 +11,8 @@ use std::sync::Arc;
 pub(super) use self::bonchi::{BonchiLink, Redundancy};
 pub(super) use self::handshake::{Agreement, Handshake, Stage};
 use self::keep_alive::KeepAlive;
+pub(super) use self::udp::{Alias, UdpLink, Witness};
 use super::snapshot::LinkSnapshot;
-use super::udp::UdpLink;
 use crate::base::bucket::Bucket;
 use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;

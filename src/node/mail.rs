@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use bytes::BytesMut;
 
-use super::envelope::{Envelope, Lane};
+use super::envelope::{Envelope, Errand, Lane, Task};
 use super::shared::Shared;
 
 /// The size of a batch's buffer. What does not fit is dropped.
@@ -59,6 +59,12 @@ impl Mail {
     pub fn post_to_all(&mut self, envelope: &Envelope<'_>) {
         self.post_to_others(envelope);
         envelope.write(&mut self.own);
+    }
+
+    /// The first worker has the UDP port, but only a leaf's own worker can weigh an offer for it.
+    pub fn post_errand(&mut self, errand: Errand<'_>) {
+        let worker = if errand.task == Task::Weigh { errand.link.worker() } else { 0 };
+        self.post(worker, &Envelope::Errand(errand));
     }
 
     /// The envelope is encoded once, and copied for each other worker that has peers.

@@ -15,6 +15,7 @@ mod fan_out;
 mod first_hop;
 mod handshakes;
 mod headers;
+mod holdings;
 mod journal;
 mod link;
 mod links;
@@ -47,6 +48,7 @@ pub use self::answers::SPEED_KBPS;
 pub use self::config::{Config, Mode, ORIGIN_TTL, Repair};
 pub use self::envelope::Lane;
 pub use self::handshakes::{HANDSHAKE_TIMEOUT, MAX_HANDSHAKES};
+pub use self::holdings::Holdings;
 pub use self::journal::{Event, Tallies};
 pub use self::link::Opening;
 pub use self::links::MAX_LINKS;
@@ -54,10 +56,10 @@ pub use self::mail::BATCH_CAPACITY;
 pub use self::searches::Style;
 pub use self::shared::{Overlay, Setup, Shared};
 pub use self::snapshot::{LinkSnapshot, NodeSnapshot, SharedSnapshot};
-pub use self::udp::{Holdings, Reachable};
 use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
 use crate::flow::{Counters, Parts, Work};
+pub use crate::overlay::Reachable;
 use crate::wire::{ByeCode, Guid, Push};
 
 pub struct Node {
@@ -112,7 +114,9 @@ impl Node {
 
     /// Starts a link. `None` means that it is not wanted, and its socket should be closed.
     pub fn open(&mut self, now: Tick, opening: Opening) -> Option<LinkId> {
-        self.shared.reachability.on_connection(now, opening);
+        if opening.dial.is_none() {
+            self.shared.reachability.on_call(now, opening.peer, opening.local);
+        }
         self.step(now, |node| node.handshakes.open(&mut node.links, opening))
     }
 

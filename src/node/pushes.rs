@@ -2,12 +2,12 @@
 
 use std::net::SocketAddr;
 
+use super::envelope::{Errand, Task};
 use super::journal::Event;
 use super::links::{Handled, Links};
 use super::mail::Mail;
 use super::replies;
 use super::shared::Shared;
-use super::udp::{Errand, Task};
 use crate::base::bucket::Allowance;
 use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
@@ -71,7 +71,7 @@ pub(super) fn send_own(
     let post = |_: &mut Links, message: &[u8]| {
         way.into_iter().for_each(|to| replies::route(mail, to, LinkId::LOCAL, Frame::whole(message)));
         for &peer in hosts.iter().filter(|&&host| way.is_none() || LinkId::of_endpoint(host) != way) {
-            Errand { task: Task::Send, link: LinkId::LOCAL, peer, messages: message }.post(mail);
+            mail.post_errand(Errand { task: Task::Send, link: LinkId::LOCAL, peer, messages: message });
         }
     };
     links.compose(header, |out| push.write(out), post);

@@ -1,6 +1,5 @@
 //! A query arrives: is it sound, is it new, and how far does it go?
 
-use super::fan_out::Audience;
 use super::links::{Handled, Links};
 use super::shared::Shared;
 use crate::base::link_id::LinkId;
@@ -10,6 +9,16 @@ use crate::route::bonchi::QueryCopy;
 use crate::route::{Arrival, GuidHash, Request};
 use crate::wire::bonchi::PathStack;
 use crate::wire::{Frame, Header, Kind, MAX_QUERY, Query};
+
+/// Which neighbours a query is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Audience {
+    All,
+    /// A revived query, which the leaves have had.
+    Peers,
+    /// A query with no TTL left, or one that reaches peers selectively.
+    Leaves,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Novelty {

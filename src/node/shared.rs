@@ -10,16 +10,18 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::config::Config;
+use super::holdings::Holdings;
 use super::link::Opening;
 use super::own_searches::OwnSearches;
 use super::snapshot::SharedSnapshot;
-use super::udp::{GuessServers, Holdings, Reachability};
 use crate::base::link_id::LinkId;
+use crate::base::secret::Secret;
 use crate::base::tick::Tick;
 use crate::catalog::Catalog;
 use crate::flow::Budget;
 use crate::overlay::dcma::Dcma;
 use crate::overlay::selection::Selection;
+use crate::overlay::{Access, GuessServers, Reachability};
 use crate::overlay::{Blocklist, Dial, Dialler, Outcome, OwnAddress, Reach, Roster};
 use crate::route::bonchi::{Heard, Memory, Paths};
 use crate::route::walk::Walks;
@@ -42,6 +44,20 @@ pub struct Setup {
     pub servent_id: ServentId,
     /// The source of all the servent's randomness.
     pub seed: [u64; 2],
+}
+
+impl Setup {
+    pub(super) fn secret(&self, purpose: &str) -> Secret {
+        Secret::new(self.seed[1], purpose)
+    }
+
+    /// What is known before any test.
+    fn reachability(&self, config: &Config) -> Reachability {
+        let on_loopback = self.listening.iter().all(|addr| addr.ip().is_loopback());
+        let assumed = (!config.detect_firewall || on_loopback).then_some(Access::Open);
+        let told = if config.firewalled { Some(Access::Firewalled) } else { assumed };
+        Reachability::new(told, config.udp && !self.listening.is_empty(), self.secret("written to"))
+    }
 }
 
 /// The servent's links and hosts. Relaying a query never takes its lock.
@@ -108,7 +124,7 @@ impl Shared {
         let loopback_only =
             !setup.listening.is_empty() && setup.listening.iter().all(|addr| addr.ip().is_loopback());
         Arc::new(Shared {
-            reachability: Reachability::new(&config, &setup),
+            reachability: setup.reachability(&config),
             holdings: OnceLock::new(),
             guess_servers: Mutex::default(),
             dht_seeds: bounded(WAITING_DHT_SEEDS),
@@ -197,7 +213,7 @@ impl Shared {
 
     /// Remembers a GUESS server that `told_by` has named, if it may be written to.
     pub(super) fn learn_guess_server(&self, addr: SocketAddr, told_by: IpAddr) {
-        let is_ours = addr == self.reachability.address_for(self, told_by);
+        let is_ours = addr == self.address_for(told_by);
         if !is_ours && self.overlay.lock().reach.allows_learnt(addr, told_by) {
             self.guess_servers.lock().learn(addr);
         }
@@ -247,6 +263,13 @@ impl Shared {
             let agreed = self.overlay.lock().own_address.agreed(bound.is_ipv4());
             SocketAddr::new(agreed.unwrap_or(bound), listener.port())
         })
+    }
+
+    /// The address to tell a host that we have no link to.
+    pub(super) fn address_for(&self, asker: IpAddr) -> SocketAddr {
+        let local = self.reachability.local_towards(asker);
+        let listening = self.setup.listening.iter().min_by_key(|addr| addr.is_ipv4() != asker.is_ipv4());
+        self.advertised_addr(local.or(listening.copied()).unwrap_or(([0; 4], 0).into()))
     }
 
     pub(super) fn node_id(&self) -> NodeId {

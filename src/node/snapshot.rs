@@ -4,9 +4,9 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::journal::Tallies;
-use super::udp::Reachable;
 use crate::base::link_id::LinkId;
 use crate::flow::{Counters, FlowStatus, Traffic};
+use crate::overlay::Reachable;
 use crate::overlay::Role;
 use crate::route::Occupancy;
 

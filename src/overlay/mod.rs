@@ -5,6 +5,7 @@ mod blocklist;
 pub mod dcma;
 mod dial;
 mod dialler;
+mod guess_servers;
 mod hosts;
 mod own_address;
 mod reachability;
@@ -18,8 +19,9 @@ pub use blocklist::{
 };
 pub use dial::{Dial, Reason};
 pub use dialler::{Dialler, Outcome};
+pub use guess_servers::GuessServers;
 pub use hosts::{Hosts, MAX_HOSTS};
 pub use own_address::OwnAddress;
-pub use reachability::{Access, Evidence, Realm};
+pub use reachability::{Access, Reachability, Reachable};
 pub use roster::{Neighbour, Role, Roster};
 pub use scope::{Reach, is_host, is_public, may_dial};

@@ -2,6 +2,7 @@
 
 mod blocklists;
 mod bootstrap;
+mod check;
 mod control;
 mod reload;
 mod saved;

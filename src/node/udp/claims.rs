@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::outlet::{Outlet, Purpose};
-use super::secret::Secret;
 use super::{Datagram, Errand, Task};
 use crate::base::link_id::LinkId;
+use crate::base::secret::Secret;
 use crate::base::tick::Tick;
 use crate::flow::DropReason;
 use crate::node::links::{Handled, Links};
@@ -45,7 +45,7 @@ pub(super) struct Claims {
 
 impl Claims {
     pub fn new(shared: &Arc<Shared>) -> Claims {
-        let secret = Secret::new(&shared.setup, "claims");
+        let secret = shared.setup.secret("claims");
         Claims { shared: shared.clone(), secret, open: BTreeMap::new(), count: 0 }
     }
 
@@ -64,8 +64,12 @@ impl Claims {
         let is_leafs = overlay.roster.get(owner).is_some_and(|it| it.role == Role::Leaf);
         drop(overlay);
         if is_leafs {
-            Errand { task: Task::Weigh, link: owner, peer: offer.from, messages: offer.frame.bytes() }
-                .post(mail);
+            mail.post_errand(Errand {
+                task: Task::Weigh,
+                link: owner,
+                peer: offer.from,
+                messages: offer.frame.bytes(),
+            });
             return Ok(());
         }
         if is_live { self.claim(links, outlet, offer) } else { Err(DropReason::Unexpected) }

@@ -5,7 +5,9 @@ use std::net::SocketAddr;
 use super::{Errand, Task};
 use crate::base::bucket::Allowance;
 use crate::base::link_id::LinkId;
+use crate::base::tick::Tick;
 use crate::flow::DropReason;
+use crate::node::link::{Opening, Witness};
 use crate::node::links::{Handled, Links};
 use crate::node::mail::Mail;
 use crate::node::shared::Shared;
@@ -15,12 +17,26 @@ use crate::wire::{Guid, Header, Kind};
 
 /// The pings that one link may have us send.
 const PINGS_BACK: Allowance = Allowance { per_second: 1.0 / 60.0, burst: 3.0 };
+/// How many neighbours are looked at to tell which realm we are part of.
+const SAMPLE: usize = 64;
 
-/// Which connect-backs a neighbour offers.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Witness {
-    calls: bool,
-    pings: bool,
+pub(in crate::node) fn on_linked(shared: &Shared, now: Tick, opening: Opening) {
+    shared.reachability.on_linked(opening.peer, opening.local);
+    review(shared, now);
+}
+
+/// Brings the verdicts on whether we can be reached up to date.
+pub(super) fn review(shared: &Shared, now: Tick) {
+    let overlay = shared.overlay.lock();
+    let local = shared.reachability.choose_audience(overlay.roster.all().take(SAMPLE).map(|it| it.addr.ip()));
+    drop(overlay);
+    let address = local.map(|local| shared.advertised_addr(local));
+    // An ultrapeer of gtk-gnutella drops a leaf's query that names another address than the
+    // leaf's handshake did, and behind a router that may have changed since.
+    let is_settled = shared.config.is_ultrapeer()
+        || shared.config.advertise.is_some()
+        || address.map(|addr| addr.ip()) == local.map(|addr| addr.ip());
+    shared.reachability.review(now, address, is_settled);
 }
 
 pub(in crate::node) fn on_supported(shared: &Shared, links: &mut Links, from: LinkId, list: Supported<'_>) {
@@ -73,6 +89,6 @@ pub(super) fn ping_back(links: &mut Links, mail: &mut Mail, from: LinkId, port: 
     }
     let peer = SocketAddr::new(link.opening.peer.ip(), port);
     let ping = Header::new(guid, Kind::PING, 1).to_bytes(0);
-    Errand { task: Task::Send, link: from, peer, messages: &ping }.post(mail);
+    mail.post_errand(Errand { task: Task::Send, link: from, peer, messages: &ping });
     Ok(())
 }

@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use super::Datagram;
 use super::outlet::{Outlet, Purpose};
-use super::rations::Rations;
-use super::secret::Secret;
 use crate::base::bucket::{Allowance, Bucket};
 use crate::base::link_id::LinkId;
+use crate::base::rations::Rations;
+use crate::base::secret::Secret;
 use crate::base::tick::Tick;
 use crate::catalog::Catalog;
 use crate::flow::DropReason;
@@ -31,7 +31,7 @@ pub(super) struct Keys(Secret);
 
 impl Keys {
     pub fn new(setup: &Setup) -> Keys {
-        Keys(Secret::new(setup, "query keys"))
+        Keys(setup.secret("query keys"))
     }
 
     fn of_day(&self, day: u64, bearer: SocketAddr) -> [u8; 8] {
@@ -52,7 +52,7 @@ impl Keys {
 
 /// Our pong for a host that we have no link to.
 pub(super) fn own_pong(shared: &Shared, catalog: &Catalog, asker: SocketAddr) -> UdpPong {
-    let addr = shared.reachability.address_for(shared, asker.ip());
+    let addr = shared.address_for(asker.ip());
     let pong = Pong { addr, files: catalog.files(), kibibytes: catalog.kibibytes() };
     UdpPong::new(
         if shared.config.is_ultrapeer() { pong.marked_ultrapeer() } else { pong },
@@ -86,7 +86,7 @@ impl GuessServer {
         GuessServer {
             shared: shared.clone(),
             keys: Keys::new(&shared.setup),
-            per_address: Rations::new(Secret::new(&shared.setup, "GUESS"), PER_ADDRESS),
+            per_address: Rations::new(shared.setup.secret("GUESS"), PER_ADDRESS),
             in_all: Bucket::default(),
             pressure: Pressure::default(),
             first_hop: FirstHop::default(),

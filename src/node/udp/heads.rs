@@ -1,6 +1,6 @@
 //! HEAD pings: whether we have a file, and how busy we are.
 
-use std::fmt::Debug;
+use std::net::IpAddr;
 
 use super::Datagram;
 use super::outlet::{Outlet, Purpose};
@@ -23,11 +23,6 @@ const LINK_PINGS: Allowance = Allowance { per_second: 10.0, burst: 100.0 };
 /// The longest pong of a neighbour's that we pass on to a stranger.
 const MAX_PONG: usize = 256;
 
-/// What the uploads know of a file. A worker asks, so the answer must not wait for the disk.
-pub trait Holdings: Debug + Send + Sync {
-    fn holding(&self, urn: Sha1Urn) -> Option<Holding>;
-}
-
 /// Without uploads to ask, we go by the catalog.
 fn holding(shared: &Shared, catalog: &Catalog, urn: Sha1Urn) -> Option<Holding> {
     if let Some(holdings) = shared.holdings.get() {
@@ -38,13 +33,7 @@ fn holding(shared: &Shared, catalog: &Catalog, urn: Sha1Urn) -> Option<Holding> 
     found
 }
 
-fn write_pong(
-    shared: &Shared,
-    catalog: &Catalog,
-    ping: HeadPing,
-    asker: std::net::IpAddr,
-    out: &mut Vec<u8>,
-) {
+fn write_pong(shared: &Shared, catalog: &Catalog, ping: HeadPing, asker: IpAddr, out: &mut Vec<u8>) {
     let mut holding = holding(shared, catalog, ping.urn);
     if let Some(holding) = &mut holding {
         holding.alternates.retain(|addr| addr.ip() != asker && may_dial(addr.ip(), asker));

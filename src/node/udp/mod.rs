@@ -6,59 +6,39 @@
 
 mod claims;
 pub(super) mod connect_backs;
-mod errand;
 mod guess_client;
 mod guess_server;
-mod guess_servers;
 pub(super) mod heads;
 mod offers;
 mod outlet;
 mod pongs;
 pub(super) mod proxy;
 mod pushes;
-mod rations;
-mod reachability;
-mod secret;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use self::claims::Claims;
-pub(super) use self::errand::{Errand, Task};
 use self::guess_client::GuessClient;
 pub(super) use self::guess_server::GuessQuery;
 use self::guess_server::GuessServer;
-pub(super) use self::guess_servers::GuessServers;
-pub use self::heads::Holdings;
 use self::offers::Offers;
 pub(super) use self::offers::send_hits;
 use self::outlet::{Outlet, Purpose};
 use self::pongs::Pongs;
 use self::pushes::Pushes;
-pub use self::reachability::{Reachability, Reachable};
+use super::envelope::{Errand, Task};
 use super::links::{Handled, Links};
 use super::mail::Mail;
 use super::replies;
 use super::shared::Shared;
-use crate::base::bucket::Bucket;
 use crate::base::link_id::LinkId;
 use crate::catalog::Catalog;
 use crate::flow::DropReason;
 use crate::overlay::Blocklist;
-use crate::wire::datagram::{self, UdpVendor};
+use crate::wire::datagram::{self, LEAST_PORT, UdpVendor};
 use crate::wire::vendor::Selector;
 use crate::wire::{Frame, Frames, Guid, Header, Hit, Kind, Query};
-
-/// Ports below this belong to other services, which a forged source could set talking to us.
-const LEAST_PORT: u16 = 1024;
-
-/// What these parts keep for each link.
-#[derive(Debug, Default)]
-pub(super) struct UdpLink {
-    connect_backs: connect_backs::Witness,
-    pings_back: Bucket,
-    aliases: proxy::Aliases,
-}
 
 /// A message that came in a datagram.
 #[derive(Clone, Copy, Debug)]
@@ -144,7 +124,9 @@ impl Udp {
         let datagram = Datagram { from, frame };
         match frame.header().kind {
             Kind::QUERY => return self.guess_server.admit(links, outlet, catalog, datagram),
-            Kind::PING if shared.reachability.on_ping(shared, links.now(), from, frame.header().guid) => {}
+            Kind::PING if shared.reachability.on_ping(links.now(), from, frame.header().guid) => {
+                connect_backs::review(shared, links.now())
+            }
             Kind::PING => self.pongs.on_ping(links, outlet, catalog, datagram)?,
             Kind::PONG => self.guess_client.on_pong(links, outlet, datagram)?,
             Kind::PUSH => self.pushes.on_push(links, mail, datagram)?,
@@ -251,7 +233,7 @@ impl Udp {
 
     pub fn on_second(&mut self, links: &mut Links) {
         if links.worker() == 0 {
-            self.shared.reachability.review(&self.shared, links.now());
+            connect_backs::review(&self.shared, links.now());
             self.claims.expire(links.now());
         }
         connect_backs::ask_witnesses(&self.shared, links);

@@ -39,7 +39,7 @@ pub(in crate::node) fn send_hits(
         return;
     }
     if let Some(peer) = searcher(shared, links, to, header, query) {
-        return Errand { task: Task::Offer, link: to, peer, messages: hits }.post(mail);
+        return mail.post_errand(Errand { task: Task::Offer, link: to, peer, messages: hits });
     }
     for hit in Frames(hits) {
         match to.endpoint() {

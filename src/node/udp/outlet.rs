@@ -6,9 +6,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::LEAST_PORT;
-use super::rations::{Rations, network};
-use super::secret::Secret;
 use crate::base::bucket::{Allowance, Bucket};
+use crate::base::rations::{Rations, network};
 use crate::flow::DropReason;
 use crate::node::links::{Handled, Links};
 use crate::node::shared::Shared;
@@ -47,7 +46,7 @@ pub(super) struct Outlet {
 
 impl Outlet {
     pub fn new(shared: &Arc<Shared>) -> Outlet {
-        let secret = Secret::new(&shared.setup, "outlet");
+        let secret = shared.setup.secret("outlet");
         Outlet {
             shared: shared.clone(),
             per_address: Rations::new(secret, PER_ADDRESS),

@@ -8,9 +8,8 @@ use arrayvec::ArrayVec;
 use super::Datagram;
 use super::guess_server::{Keys, own_pong};
 use super::outlet::{Outlet, Purpose};
-use super::rations::Rations;
-use super::secret::Secret;
 use crate::base::bucket::Allowance;
+use crate::base::rations::Rations;
 use crate::base::tick::Tick;
 use crate::catalog::Catalog;
 use crate::flow::DropReason;
@@ -34,7 +33,7 @@ pub(super) struct Pongs {
 
 impl Pongs {
     pub fn new(shared: &Arc<Shared>) -> Pongs {
-        let secret = Secret::new(&shared.setup, "pongs");
+        let secret = shared.setup.secret("pongs");
         Pongs {
             shared: shared.clone(),
             keys: Keys::new(&shared.setup),

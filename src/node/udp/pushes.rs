@@ -6,10 +6,9 @@ use std::sync::Arc;
 
 use super::Datagram;
 use super::heads;
-use super::rations::Rations;
-use super::secret::Secret;
 use crate::base::bucket::{Allowance, Bucket};
 use crate::base::link_id::LinkId;
+use crate::base::rations::Rations;
 use crate::base::tick::Tick;
 use crate::flow::DropReason;
 use crate::node::journal::Event;
@@ -45,7 +44,7 @@ pub(super) struct Pushes {
 
 impl Pushes {
     pub fn new(shared: &Arc<Shared>) -> Pushes {
-        let secret = Secret::new(&shared.setup, "pushes");
+        let secret = shared.setup.secret("pushes");
         Pushes {
             shared: shared.clone(),
             per_target: Rations::new(secret, PER_TARGET),

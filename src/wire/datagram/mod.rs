@@ -22,6 +22,9 @@ use super::{Frame, Malformed, ggep};
 /// The most that we put in a datagram, so that no usual path has to fragment it.
 pub const MAX_DATAGRAM: usize = 1200;
 
+/// Ports below this belong to other services, which a forged source could set talking to us.
+pub const LEAST_PORT: u16 = 1024;
+
 /// A GUESS query key, or the token of a claim: bytes that their maker wants to see again.
 pub type Token = ArrayVec<u8, 16>;
 

@@ -1,13 +1,13 @@
-//! Whether others can reach us, by TCP and by UDP: the evidence, and when to ask for more.
+//! The evidence on whether others can reach us by one protocol, and when to ask for more.
 
 use std::net::IpAddr;
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
 
-use super::scope::{Scope, scope};
 use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
+use crate::overlay::scope::{Scope, scope};
 
 /// A test asks this many neighbours to connect back, and fails if nothing has come after `WAIT`.
 const WITNESSES: usize = 3;

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use arrayvec::ArrayVec;
 
+use super::scope::may_dial;
 use crate::base::tick::Tick;
-use crate::overlay::may_dial;
 use crate::wire::datagram::{MAX_HOSTS, Token};
 
 const CAPACITY: usize = 512;
@@ -28,7 +28,7 @@ struct Server {
 
 /// In the order in which to visit them.
 #[derive(Debug, Default)]
-pub(in crate::node) struct GuessServers(VecDeque<Server>);
+pub struct GuessServers(VecDeque<Server>);
 
 impl GuessServers {
     /// Hearsay never displaces a server that has given us a key.
@@ -44,7 +44,7 @@ impl GuessServers {
     }
 
     /// The next server that is `wanted`, with our key for it. Without one, it is to be pinged.
-    pub(super) fn visit(
+    pub fn visit(
         &mut self,
         now: Tick,
         wanted: impl Fn(SocketAddr) -> bool,
@@ -63,7 +63,7 @@ impl GuessServers {
         Some(visit)
     }
 
-    pub(super) fn on_answer(&mut self, now: Tick, from: SocketAddr, key: Option<Token>) {
+    pub fn on_answer(&mut self, now: Tick, from: SocketAddr, key: Option<Token>) {
         if let Some(server) = self.0.iter_mut().find(|server| server.addr == from) {
             server.silences = 0;
             server.key = key.map(|key| (key, now + KEY_LIFETIME)).or(server.key.take());
@@ -71,7 +71,7 @@ impl GuessServers {
     }
 
     /// Those that we have heard of or from most lately, but none more private than the asker.
-    pub(super) fn to_tell(&self, asker: SocketAddr) -> ArrayVec<SocketAddr, MAX_HOSTS> {
+    pub fn to_tell(&self, asker: SocketAddr) -> ArrayVec<SocketAddr, MAX_HOSTS> {
         let addrs = self.0.iter().rev().filter(|server| server.silences == 0).map(|server| server.addr);
         addrs.filter(|&addr| addr != asker && may_dial(addr.ip(), asker.ip())).take(MAX_HOSTS).collect()
     }

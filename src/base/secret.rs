@@ -4,15 +4,13 @@ use std::hash::{Hash, Hasher};
 
 use siphasher::sip::SipHasher24;
 
-use crate::node::shared::Setup;
-
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Secret(SipHasher24);
+pub struct Secret(SipHasher24);
 
 impl Secret {
-    /// Each `purpose` gets a secret of its own, from the seed whose output peers never see.
-    pub fn new(setup: &Setup, purpose: &str) -> Secret {
-        Secret(SipHasher24::new_with_keys(setup.seed[1], SipHasher24::new().hash(purpose.as_bytes())))
+    /// Each `purpose` gets a secret of its own, from one `seed` that peers never see.
+    pub fn new(seed: u64, purpose: &str) -> Secret {
+        Secret(SipHasher24::new_with_keys(seed, SipHasher24::new().hash(purpose.as_bytes())))
     }
 
     pub fn of(&self, value: impl Hash) -> u64 {

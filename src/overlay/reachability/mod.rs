@@ -1,5 +1,7 @@
 //! Whether this servent can be reached, as all its workers and transfers see it.
 
+mod evidence;
+
 use std::net::{IpAddr, SocketAddr, SocketAddrV4};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
@@ -7,22 +9,17 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 use parking_lot::Mutex;
 
-use super::LEAST_PORT;
-use super::rations::ByAddress;
-use super::secret::Secret;
+pub use self::evidence::Access;
+use self::evidence::{Evidence, Realm};
 use crate::base::link_id::LinkId;
+use crate::base::rations::ByAddress;
+use crate::base::secret::Secret;
 use crate::base::tick::Tick;
-use crate::node::config::Config;
-use crate::node::link::Opening;
-use crate::node::shared::{Setup, Shared};
-use crate::overlay::{Access, Evidence, Realm};
 use crate::wire::Guid;
-use crate::wire::datagram::with_return_address;
+use crate::wire::datagram::{LEAST_PORT, with_return_address};
 
 /// For this long after we have written to an address, a NAT may let its datagrams in.
 const NAT_MEMORY: Duration = Duration::from_secs(180);
-/// How many neighbours are looked at to tell which realm we are part of.
-const SAMPLE: usize = 64;
 
 /// The verdicts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,12 +71,8 @@ pub struct Reachability {
 }
 
 impl Reachability {
-    pub(in crate::node) fn new(config: &Config, setup: &Setup) -> Reachability {
-        let on_loopback = setup.listening.iter().all(|addr| addr.ip().is_loopback());
-        let assumed = (!config.detect_firewall || on_loopback).then_some(Access::Open);
-        let told = if config.firewalled { Some(Access::Firewalled) } else { assumed };
+    pub fn new(told: Option<Access>, has_udp: bool, secret: Secret) -> Reachability {
         let tcp = told.unwrap_or(Access::Unknown);
-        let has_udp = config.udp && !setup.listening.is_empty();
         let udp = if has_udp { tcp } else { Access::Off };
         Reachability {
             told,
@@ -92,7 +85,7 @@ impl Reachability {
                 tcp: Evidence::default(),
                 udp: Evidence::default(),
                 awaited: ArrayVec::new(),
-                written_to: ByAddress::new(Secret::new(setup, "written to")),
+                written_to: ByAddress::new(secret),
                 locals: ArrayVec::new(),
                 address: None,
                 verdicts: Reachable { tcp, udp, tested: told.is_none(), lacks_address: false },
@@ -110,7 +103,7 @@ impl Reachability {
         self.needs_push.load(Ordering::Relaxed)
     }
 
-    pub(in crate::node) fn is_udp_open(&self) -> bool {
+    pub fn is_udp_open(&self) -> bool {
         self.udp_open.load(Ordering::Relaxed)
     }
 
@@ -139,32 +132,29 @@ impl Reachability {
         }
     }
 
-    /// A connection has begun. Any call counts, since a connect-back may never get to say what it is.
-    pub(in crate::node) fn on_connection(&self, now: Tick, Opening { peer, local, dial }: Opening) {
+    /// Somebody has called. Any call counts, since a connect-back may never get to say what it is.
+    pub fn on_call(&self, now: Tick, peer: SocketAddr, local: SocketAddr) {
         let is_from_here = peer.ip() == local.ip() && !peer.ip().is_loopback();
-        if dial.is_none() && !is_from_here && self.told.is_none() {
+        if !is_from_here && self.told.is_none() {
             self.state.lock().tcp.on_proof(now, peer.ip());
         }
     }
 
-    pub(in crate::node) fn on_linked(&self, shared: &Shared, now: Tick, opening: Opening) {
-        if let Some(realm) = Realm::of(opening.peer.ip()) {
+    pub fn on_linked(&self, peer: SocketAddr, local: SocketAddr) {
+        if let Some(realm) = Realm::of(peer.ip()) {
             let locals = &mut self.state.lock().locals;
             locals.retain(|&mut (known, _)| known != realm);
-            locals.push((realm, opening.local));
+            locals.push((realm, local));
         }
-        self.review(shared, now);
     }
 
     /// Returns whether this is a ping that we asked for.
-    pub(super) fn on_ping(&self, shared: &Shared, now: Tick, from: SocketAddr, guid: Guid) -> bool {
+    pub fn on_ping(&self, now: Tick, from: SocketAddr, guid: Guid) -> bool {
         let mut state = self.state.lock();
         let Some(at) = state.awaited.iter().position(|&(awaited, _)| awaited == guid) else { return false };
         if self.is_stranger(&mut state, now, from.ip()) {
             state.awaited.remove(at);
             state.udp.on_proof(now, from.ip());
-            drop(state);
-            self.review(shared, now);
         } else {
             let (_, witness) = state.awaited[at];
             state.udp.excuse(witness);
@@ -180,20 +170,20 @@ impl Reachability {
         self.has_udp && self.told != Some(Access::Firewalled)
     }
 
-    pub(super) fn wants_witness(&self, now: Tick) -> bool {
+    pub fn wants_witness(&self, now: Tick) -> bool {
         let state = self.state.lock();
         (self.told.is_none() && state.tcp.wants_witness(now, state.audience))
             || (self.tests_udp() && state.udp.wants_witness(now, state.audience))
     }
 
     /// Returns whether to ask the neighbour at `ip` for a call.
-    pub(super) fn enlist_caller(&self, now: Tick, link: LinkId, ip: IpAddr) -> bool {
+    pub fn enlist_caller(&self, now: Tick, link: LinkId, ip: IpAddr) -> bool {
         let State { tcp, audience, .. } = &mut *self.state.lock();
         self.told.is_none() && audience.is_covered_by(ip) && tcp.enlist(now, *audience, link)
     }
 
     /// Returns whether to ask the neighbour at `ip` for a ping with this GUID.
-    pub(super) fn enlist_pinger(&self, now: Tick, link: LinkId, ip: IpAddr, guid: Guid) -> bool {
+    pub fn enlist_pinger(&self, now: Tick, link: LinkId, ip: IpAddr, guid: Guid) -> bool {
         let state = &mut *self.state.lock();
         let is_fit = self.tests_udp() && state.audience.is_covered_by(ip) && self.is_stranger(state, now, ip);
         let enlisted = is_fit && state.udp.enlist(now, state.audience, link);
@@ -206,28 +196,28 @@ impl Reachability {
         enlisted
     }
 
-    /// Our address, for a host that we have no link to.
-    pub(in crate::node) fn address_for(&self, shared: &Shared, asker: IpAddr) -> SocketAddr {
-        let local = Realm::of(asker).and_then(|realm| self.local_for(realm));
-        let listening = shared.setup.listening.iter().min_by_key(|addr| addr.is_ipv4() != asker.is_ipv4());
-        shared.advertised_addr(local.or(listening.copied()).unwrap_or(([0; 4], 0).into()))
+    /// Our end of the latest link to an address of this kind.
+    pub fn local_towards(&self, ip: IpAddr) -> Option<SocketAddr> {
+        self.local_for(Realm::of(ip)?)
     }
 
     fn local_for(&self, realm: Realm) -> Option<SocketAddr> {
         self.state.lock().locals.iter().find(|&&(known, _)| known == realm).map(|&(_, local)| local)
     }
 
-    /// Draws the verdicts from the evidence.
-    pub(in crate::node) fn review(&self, shared: &Shared, now: Tick) {
-        let overlay = shared.overlay.lock();
-        let audience = overlay.roster.all().take(SAMPLE).filter_map(|it| Realm::of(it.addr.ip())).max();
-        drop(overlay);
-        let audience = audience.unwrap_or_else(|| self.state.lock().audience);
-        let local = self.local_for(audience);
-        let address = local.map(|local| shared.advertised_addr(local));
+    /// Notes whom we are linked to. Returns our end of a link to those who should be able to reach us.
+    pub fn choose_audience(&self, neighbours: impl Iterator<Item = IpAddr>) -> Option<SocketAddr> {
+        let most_important = neighbours.filter_map(Realm::of).max();
+        let audience = most_important.unwrap_or_else(|| self.state.lock().audience);
+        self.state.lock().audience = audience;
+        self.local_for(audience)
+    }
 
+    /// Draws the verdicts from the evidence. `address` is the one that we give our audience, and
+    /// `is_settled` says that no neighbour may know us by another.
+    pub fn review(&self, now: Tick, address: Option<SocketAddr>, is_settled: bool) {
         let state = &mut *self.state.lock();
-        state.audience = audience;
+        let audience = state.audience;
         if std::mem::replace(&mut state.address, address).is_some_and(|old| Some(old) != address) {
             state.tcp.doubt();
             state.udp.doubt();
@@ -248,11 +238,6 @@ impl Reachability {
         self.needs_push.store(tcp != Access::Open || lacks_address, Ordering::Relaxed);
         self.udp_open.store(udp == Access::Open && !lacks_address, Ordering::Relaxed);
 
-        // An ultrapeer of gtk-gnutella drops a leaf's query that names another address than the
-        // leaf's handshake did, and behind a router that may have changed since.
-        let is_settled = shared.config.is_ultrapeer()
-            || shared.config.advertise.is_some()
-            || address.map(|addr| addr.ip()) == local.map(|addr| addr.ip());
         let usable = address.filter(|addr| {
             proven == Access::Open
                 && is_settled

@@ -3,8 +3,6 @@
 use std::net::SocketAddr;
 
 use crate::base::link_id::LinkId;
-use crate::node::envelope::Envelope;
-use crate::node::mail::Mail;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::node) enum Task {
@@ -29,11 +27,4 @@ pub(in crate::node) struct Errand<'a> {
     pub link: LinkId,
     pub peer: SocketAddr,
     pub messages: &'a [u8],
-}
-
-impl Errand<'_> {
-    pub fn post(self, mail: &mut Mail) {
-        let worker = if self.task == Task::Weigh { self.link.worker() } else { 0 };
-        mail.post(worker, &Envelope::Errand(self));
-    }
 }

@@ -2,16 +2,16 @@
 
 use std::net::IpAddr;
 
+use super::bucket::{Allowance, Bucket};
 use super::secret::Secret;
-use crate::base::bucket::{Allowance, Bucket};
-use crate::base::tick::Tick;
+use super::tick::Tick;
 
 const SLOTS: usize = 8192;
 
 /// Addresses whose hashes collide share a slot. Nothing is ever evicted, so forged sources can make
 /// a limit stricter but never lift it.
 #[derive(Debug)]
-pub(super) struct ByAddress<T> {
+pub struct ByAddress<T> {
     secret: Secret,
     /// Empty until it is first used.
     slots: Vec<T>,
@@ -26,7 +26,7 @@ fn prefix(ip: IpAddr, [v4, v6]: [u32; 2]) -> IpAddr {
 }
 
 /// The /24 or /48 that an address is in.
-pub(super) fn network(ip: IpAddr) -> IpAddr {
+pub fn network(ip: IpAddr) -> IpAddr {
     prefix(ip, [24, 48])
 }
 
@@ -44,7 +44,7 @@ impl<T: Clone + Default> ByAddress<T> {
 
 /// The same allowance for each address.
 #[derive(Debug)]
-pub(super) struct Rations {
+pub struct Rations {
     allowance: Allowance,
     buckets: ByAddress<Bucket>,
 }
