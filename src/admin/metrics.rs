@@ -137,6 +137,7 @@ impl Report {
             (Counter, "bonchi_copies_saved", "Copies that BONCHI withheld.", self.bonchi.copies_saved as f64),
             (Counter, "bonchi_stops", "Stop messages sent.", self.bonchi.stops as f64),
             (Counter, "bonchi_resets", "BONCHI resets.", self.bonchi.resets as f64),
+            (Counter, "bonchi_pulls", "Withheld copies that had to be asked for.", self.bonchi.pulls as f64),
             (Gauge, "shared_files", "Files shared.", share.files as f64),
             (Gauge, "shared_bytes", "Size of the files shared.", share.bytes as f64),
             (Gauge, "files_to_hash", "Files that wait to be hashed.", share.files_to_hash as f64),

@@ -87,6 +87,7 @@ impl Monitor {
                 copies_saved: tallies.bonchi_withheld,
                 stops: tallies.bonchi_stops,
                 resets: tallies.bonchi_resets,
+                pulls: tallies.bonchi_pulls,
             },
             dcma: Dcma { rounds: tallies.dcma_rounds, links_dropped: tallies.dcma_drops },
             transfers,

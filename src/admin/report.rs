@@ -66,6 +66,8 @@ pub struct Bonchi {
     pub copies_saved: u64,
     pub stops: u64,
     pub resets: u64,
+    #[serde(default)]
+    pub pulls: u64,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

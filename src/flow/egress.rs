@@ -60,7 +60,8 @@ pub struct Egress {
     meter: Meter,
     sent: Traffic,
     shed: u64,
-    shed_at: Option<Tick>,
+    /// When it last shed a message or had a pong overdue.
+    strained_at: Option<Tick>,
 }
 
 impl Egress {
@@ -81,7 +82,7 @@ impl Egress {
             meter: Meter::new(now),
             sent: Traffic::default(),
             shed: 0,
-            shed_at: None,
+            strained_at: None,
         }
     }
 
@@ -324,7 +325,7 @@ impl Egress {
 
     fn count_shed(&mut self, cx: &mut Context, reason: DropReason, messages: u64) {
         self.shed += messages;
-        self.shed_at = (messages > 0).then_some(cx.now).or(self.shed_at);
+        self.strained_at = (messages > 0).then_some(cx.now).or(self.strained_at);
         cx.counters.count_dropped(reason, messages as usize);
     }
 
@@ -385,6 +386,9 @@ impl Egress {
     /// Runs the timers, and returns the epoch that has just ended, if one has.
     pub fn on_tick(&mut self, cx: &mut Context) -> Option<Epoch> {
         let now = cx.now;
+        if self.window.has_long_queue(now) {
+            self.strained_at = Some(now);
+        }
         if self.waiting_since.is_some() {
             self.sort_backlog(cx);
             let mut losses = Losses::default();
@@ -447,10 +451,10 @@ impl Egress {
         self.window.unanswered_for(now)
     }
 
-    /// Whether it has had to drop a message in the last `time`.
+    /// Whether it has shed a message, or had a pong overdue, in the last `time`.
     #[inline]
-    pub fn has_shed_within(&self, now: Tick, time: Duration) -> bool {
-        self.shed_at.is_some_and(|at| now - at < time)
+    pub fn was_strained_within(&self, now: Tick, time: Duration) -> bool {
+        self.strained_at.is_some_and(|at| now - at < time)
     }
 
     pub fn is_stalled(&self, now: Tick) -> bool {

@@ -147,6 +147,11 @@ impl Window {
         self.probes.front().map_or(Duration::ZERO, |oldest| now - oldest.at)
     }
 
+    /// Whether a probe has been delayed by far more than the window aims at.
+    pub fn has_long_queue(&self, now: Tick) -> bool {
+        self.unanswered_for(now).saturating_sub(self.least_rtt) >= 3 * TARGET_DELAY
+    }
+
     #[inline]
     pub fn is_deaf(&self) -> bool {
         self.standing == Standing::Deaf

@@ -36,10 +36,13 @@ const BUSY_LINKS: usize = 8;
 const FLUSH_AFTER: usize = 128 * 1024;
 /// How long a round of reads goes on with TLS handshakes, which is about the time that one takes.
 const TLS_SHARE: Duration = Duration::from_micros(200);
+/// Each step of a TLS handshake waits this long. gtk-gnutella hangs up on an upgrade that is over before
+/// it has had to wait for us, which happens between hosts that are very near.
+const TLS_PAUSE: Duration = Duration::from_millis(2);
 /// What the kernel may hold unsent for a neighbour that answers no pings.
 const DEAF_UNSENT: u32 = 16 * 1024;
-/// How soon to try again when another worker's inbox is full, `--max-upload` is spent, or
-/// datagrams come faster than we read them.
+/// How soon to try again when another worker's inbox is full, `--max-upload` is spent, a TLS handshake
+/// pauses, or datagrams come faster than we read them.
 const RETRY: Duration = Duration::from_millis(1);
 /// How long Byes have to get out when the servent stops.
 const FAREWELL: Duration = Duration::from_millis(700);
@@ -55,8 +58,8 @@ pub(super) struct Worker {
     ready: VecDeque<LinkId>,
     held_back: VecDeque<LinkId>,
     throttled: VecDeque<LinkId>,
-    /// Links whose TLS handshake can go on.
-    shaking: VecDeque<LinkId>,
+    /// Links whose TLS handshake can go on, and when.
+    shaking: VecDeque<(Tick, LinkId)>,
     /// For each lane, a batch that is part way through, and how much of it is left.
     unfinished: [Option<(BytesMut, usize)>; 2],
     buffer: Box<[u8]>,
@@ -171,7 +174,7 @@ impl Worker {
             return;
         }
         let until = self.hub.now() + TLS_SHARE;
-        while let Some(link) = self.shaking.pop_front() {
+        while let Some((_, link)) = self.shaking.pop_front_if(|&mut (due, _)| due <= now) {
             let Some(socket) = self.sockets.get(link) else { continue };
             match socket.shake() {
                 Ok(false) => socket.ready = false,
@@ -222,22 +225,23 @@ impl Worker {
 
     fn has_input(&self) -> bool {
         !self.ready.is_empty()
-            || !self.shaking.is_empty()
             || self.unfinished.iter().any(Option::is_some)
             || self.held_back.back().is_some_and(|&link| self.node.may_read(link))
     }
 
     fn timeout(&self) -> Duration {
-        if self.has_input() {
+        let now = self.hub.now();
+        if self.has_input() || self.shaking.front().is_some_and(|&(due, _)| due <= now) {
             Duration::ZERO
         } else if self.node.largest_outbox() > 0
+            || !self.shaking.is_empty()
             || !self.throttled.is_empty()
             || self.udp.ready
             || self.node.has_datagrams()
         {
             RETRY
         } else {
-            self.node.next_deadline() - self.hub.now()
+            self.node.next_deadline() - now
         }
     }
 
@@ -313,7 +317,7 @@ impl Worker {
     fn read(&mut self, now: Tick, link: LinkId) {
         let Some(socket) = self.sockets.get(link) else { return };
         if socket.is_shaking() {
-            return self.shaking.push_back(link);
+            return self.shaking.push_back((now + TLS_PAUSE, link));
         }
         let input = match self.node.has_backlog(link) {
             true => Ok(Input::Bytes { len: 0, more: true }),

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 pub(super) use self::repair::Repairs;
 use super::envelope::Envelope;
+use super::link::Link;
 use super::links::{Handled, Links};
 use super::mail::Mail;
 use super::queries::{Admitted, Novelty};
@@ -92,8 +93,9 @@ impl Bonchi {
         kept: PathStack,
     ) {
         let now = links.now();
-        if let Ok(bonchi) = links.bonchi_mut(to)
+        if let Some(Link { bonchi: Some(bonchi), egress, .. }) = links.open_mut(to)
             && now >= bonchi.no_stops_until
+            && !bonchi.floods(now, egress)
             && !repairs.holds_down(now, bonchi, &kept)
             && bonchi.stops_out.try_spend(now, STOPS_OUT, 1.0)
         {
@@ -121,8 +123,8 @@ impl Bonchi {
         taken.then_some(()).ok_or(DropReason::RateLimited)
     }
 
-    /// Without notices, rules count on the best path being followed. So it goes on even where the worse
-    /// one went: a rule further on may withhold that one, and not this.
+    /// Sends on a better copy that came second. A shorter path brings more TTL, and lets the nodes further
+    /// on learn sooner. Without notices, rules count on the best path being followed, so any better one goes.
     pub fn deliver_better_copy(
         &mut self,
         links: &mut Links,
@@ -140,7 +142,10 @@ impl Bonchi {
         links.for_each_peer(|links, id| {
             if let Some(link) = links.get_mut(id)
                 && id != better.from
-                && link.bonchi.as_ref().is_some_and(|bonchi| bonchi.version() == Version::First)
+                && link.bonchi.as_ref().is_some_and(|bonchi| match bonchi.version() {
+                    Version::First => true,
+                    Version::WithNotices => better.hops < worse.hops && !bonchi.floods(now, &link.egress),
+                })
                 && link.takes(header, || &keywords)
                 && let Some(bonchi) = &mut link.bonchi
                 && (improves_upstream || !bonchi.is_on(&worse.path))

@@ -128,7 +128,8 @@ fn whats_new_goes_to_those_that_announce_it() {
     let links = [early, late, peer, unaware, unaware_peer];
     assert_eq!(takers(&mut us, asking_peer, &whats_new(), &links), [Some(1), Some(1), Some(1), None, None]);
     // Everyone answers it, so a leaf's goes only one ultrapeer further.
-    assert_eq!(takers(&mut us, asking_leaf, &whats_new().at(4, 0), &links[..3]), [Some(1); 3]);
+    let ttls = takers(&mut us, asking_leaf, &whats_new().at(4, 0), &links[..3]);
+    assert_eq!(ttls, [Some(3), Some(3), Some(1)]);
 
     let announces = |message: &Message| matches!(message.as_vendor(), Some(Vendor::Features(ours)) if ours.contains(vendor::WHATS_NEW));
     assert!(us.take(peer, Kind::VENDOR).iter().any(announces));

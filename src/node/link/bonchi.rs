@@ -9,7 +9,7 @@ use crate::flow::{DropReason, Egress};
 use crate::route::bonchi::{Endings, Notices, RuleKey, Rules};
 use crate::wire::bonchi::{NodeId, PathStack, Version};
 
-const FLOOD_AFTER_SHEDDING: Duration = Duration::from_secs(10);
+const FLOOD_AFTER_STRAIN: Duration = Duration::from_secs(10);
 
 /// Why a link is not sent a copy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,11 +68,11 @@ impl BonchiLink {
         self.notices.is_some()
     }
 
-    /// A link that sheds messages can't be a kept branch, and has no room for stacks and notices. So it
+    /// A congested link can't be a kept branch, and has no room for stacks, stops and notices. So it
     /// carries queries as a plain link would.
     #[inline]
     pub fn floods(&self, now: Tick, egress: &Egress) -> bool {
-        self.version() == Version::WithNotices && egress.has_shed_within(now, FLOOD_AFTER_SHEDDING)
+        self.version() == Version::WithNotices && egress.was_strained_within(now, FLOOD_AFTER_STRAIN)
     }
 
     /// Splits an arriving query's payload from its stack.
