@@ -60,17 +60,19 @@ fn a_host_that_keeps_answering_a_leaf_becomes_a_neighbour_within_its_share() {
         2,
         &["--degree", "2", "--selection-max-share", "0.5", "--selection-probability", "1"],
     );
-    let [via, _other] = [(); 2].map(|()| Script::ultrapeer().call(servent.addr));
+    // A search waits for each hop of its TTL before it asks the next link.
+    let near = || Script::ultrapeer().header("X-Max-TTL", 1);
+    let [via, _other] = [(); 2].map(|()| near().call(servent.addr));
     let (leaf, first, second) = (Script::leaf().call(servent.addr), Listener::fresh(), Listener::fresh());
     let answer = |host: &Listener, times| {
+        (0..times).for_each(|_| leaf.send(&Message::query("harbour", 3)));
         for _ in 0..times {
-            leaf.send(&Message::query("harbour", 3));
             via.send(&via.next(Kind::QUERY).hit(host.addr, via.id, &["harbour.ogg"]));
             leaf.next(Kind::HIT);
         }
     };
     answer(&first, 3);
-    let chosen = Script::ultrapeer().answer(first.accept());
+    let chosen = near().answer(first.accept());
 
     answer(&second, 6);
     chosen.sync();

@@ -44,17 +44,21 @@ impl Ring {
         Ring { asker: Script::plain().call(members[0].servent.addr), members }
     }
 
-    /// Asks `count` queries, which must each reach every member, and counts the copies between members.
+    /// Asks `count` queries at once, which must each reach every member.
+    fn ask(&self, count: usize) {
+        let queries: Vec<_> = (0..count).map(|_| Message::query("harbour", TTL)).collect();
+        self.asker.send_all(&queries);
+        for (query, member) in queries.iter().flat_map(|query| self.members.iter().map(move |it| (query, it)))
+        {
+            member.leaf.wait_for("the query", |message| message.guid == query.guid);
+        }
+    }
+
+    /// Asks `count` queries one after another, and counts the copies between members.
     fn copies(&self, count: u64) -> u64 {
         let total = || self.members.iter().map(|member| member.queries("messages_in")).sum::<u64>();
         let before = total();
-        for _ in 0..count {
-            let query = Message::query("harbour", TTL);
-            self.asker.send(&query);
-            for member in &self.members {
-                member.leaf.wait_for("the query", |message| message.guid == query.guid);
-            }
-        }
+        (0..count).for_each(|_| self.ask(1));
         // A servent sends to its peers before its leaves, so only the last hop can be under way.
         let mut last = None;
         eventually("the counts to stand still", || {
@@ -104,7 +108,7 @@ fn a_member_that_goes_silent_costs_no_query_and_counts_as_lost() {
     frozen.servent.signal(Signal::STOP);
     ring.copies(3);
     // Enough to earn it a ping.
-    ring.copies(100);
+    (0..4).for_each(|_| ring.ask(25));
     for (member, before) in ring.members.iter().zip(before) {
         eventually("a reset", || (resets(member) > before).then_some(()));
     }

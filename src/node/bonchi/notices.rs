@@ -48,7 +48,9 @@ pub(in crate::node) fn on_notices(
     from: LinkId,
     digests: Digests<'_>,
 ) -> Handled {
-    let (now, notices) = (links.now(), notices_of(links, from)?);
+    let now = links.now();
+    links.bonchi_mut(from)?.note_brought(now);
+    let notices = notices_of(links, from)?;
     let heard = &shared.bonchi().ok_or(DropReason::Unexpected)?.heard;
     let missing = digests.iter().filter(|&digest| heard.misses(now, digest));
     missing.for_each(|digest| notices.wait_for(now, digest));

@@ -10,6 +10,8 @@ use crate::route::bonchi::{Endings, Notices, RuleKey, Rules};
 use crate::wire::bonchi::{NodeId, PathStack, Version};
 
 const FLOOD_AFTER_STRAIN: Duration = Duration::from_secs(10);
+/// Where queries are this far apart, each notice takes a packet of its own, and rules don't pay for their stops.
+const QUIET_GAP: Duration = Duration::from_secs(10);
 
 /// Why a link is not sent a copy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,6 +28,8 @@ pub(in crate::node) struct BonchiLink {
     /// `None` on a link of version 0.1.
     pub notices: Option<Notices>,
     pub no_stops_until: Tick,
+    /// When it last brought a query, or notice of one.
+    brought_at: Option<Tick>,
     pub stops_out: Bucket,
     pub early_stops: Bucket,
     pub stops_in: Bucket,
@@ -47,6 +51,7 @@ impl BonchiLink {
             rules: Rules::new(secret),
             notices: (version == Version::WithNotices).then(Notices::default),
             no_stops_until: Tick::ZERO,
+            brought_at: None,
             stops_out: Bucket::default(),
             early_stops: Bucket::default(),
             stops_in: Bucket::default(),
@@ -75,6 +80,14 @@ impl BonchiLink {
         self.version() == Version::WithNotices && egress.was_strained_within(now, FLOOD_AFTER_STRAIN)
     }
 
+    /// A query or a notice has come. One that ends a long silence is not worth a stop.
+    #[inline]
+    pub fn note_brought(&mut self, now: Tick) {
+        if self.brought_at.replace(now).is_some_and(|at| now - at >= QUIET_GAP) && self.notices.is_some() {
+            self.no_stops_until = self.no_stops_until.max(now + QUIET_GAP / 10);
+        }
+    }
+
     /// Splits an arriving query's payload from its stack.
     pub fn take_stack<'a>(
         &mut self,
@@ -89,6 +102,7 @@ impl BonchiLink {
             None => return Err(DropReason::Malformed),
         }
         self.used_at = Some(now);
+        self.note_brought(now);
         if path.contains(&us) { Err(DropReason::Duplicate) } else { Ok((payload, path)) }
     }
 
