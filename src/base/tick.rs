@@ -20,6 +20,12 @@ impl Tick {
     pub const fn as_micros(self) -> u64 {
         self.micros
     }
+
+    /// The last moment up to this one that is a whole number of `step`s from the start.
+    #[inline]
+    pub fn rounded_down(self, step: Duration) -> Tick {
+        Tick { micros: self.micros - self.micros.checked_rem(step.as_micros() as u64).unwrap_or(0) }
+    }
 }
 
 impl Add<Duration> for Tick {

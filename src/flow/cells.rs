@@ -6,6 +6,7 @@ use super::Traffic;
 use super::budget::{Budget, Lease, worth_keeping};
 use super::run_log::{RunLog, Span};
 use crate::base::tick::Tick;
+use crate::sys::hints;
 use crate::wire::{Header, Kind};
 
 /// With its other fields a cell is two cache lines.
@@ -66,10 +67,17 @@ impl Chain {
 
 /// The oldest item of a chain.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Head {
+pub(super) struct Head<'a> {
     pub since: Tick,
-    /// The type and length of its first message, unless the log has lost it.
-    pub message: Option<(Kind, usize)>,
+    /// It starts with its first message. `None` if the log has lost it.
+    pub bytes: Option<&'a [u8]>,
+}
+
+impl Head<'_> {
+    /// The type and length of its first message.
+    pub fn message(self) -> Option<(Kind, usize)> {
+        self.bytes.map(|bytes| (Header::kind_of(bytes), Header::len_of(bytes)))
+    }
 }
 
 /// Where the messages of one worker wait: its log, and the cells of its links' fair queues.
@@ -131,6 +139,7 @@ impl Store {
             None => chain.head = at,
         }
         chain.tail = at;
+        self.prefetch(self.free);
         self.in_use += 1;
         self.peak = self.peak.max(self.in_use);
     }
@@ -146,14 +155,13 @@ impl Store {
         len as u32
     }
 
-    pub(super) fn head(&self, chain: Chain) -> Option<Head> {
+    pub(super) fn head(&self, chain: Chain) -> Option<Head<'_>> {
         let cell = self.cells.get(chain.head as usize)?;
         let bytes = match &cell.content {
             Content::Copied { data, .. } => Some(&data[..]),
             Content::Logged(span) => self.log.get(*span),
         };
-        let message = bytes.map(|bytes| (Header::kind_of(bytes), Header::len_of(bytes)));
-        Some(Head { since: cell.since, message })
+        Some(Head { since: cell.since, bytes })
     }
 
     /// Removes the oldest item of a chain, or as many of its messages as fit in `room` bytes, and at
@@ -193,6 +201,12 @@ impl Store {
         self.free = chain.head;
         *chain = if next == NONE { Chain::default() } else { Chain { head: next, ..*chain } };
         self.in_use -= 1;
+        self.prefetch(next);
+    }
+
+    /// With hundreds of links congested, the cells are far more than the cache holds.
+    fn prefetch(&self, cell: u32) {
+        self.cells.get(cell as usize).into_iter().for_each(hints::prefetch);
     }
 
     /// Gives back what has not been needed since the last call. Cells can't move, so theirs goes
@@ -254,7 +268,7 @@ mod tests {
                     assert!(popped == expected && taken.bytes == popped.len() as u64, "seed {seed}");
                     assert!(taken.messages == 1 || popped.len() <= room, "seed {seed}");
                 }
-                let head = store.head(*chain).and_then(|head| head.message);
+                let head = store.head(*chain).and_then(Head::message);
                 assert_eq!(head, model.front().map(|message| (Kind::QUERY, message.len())), "seed {seed}");
             }
             for (chain, _) in &mut queues {

@@ -26,6 +26,7 @@ const CONTROL_LIMIT: usize = 1024 * 1024;
 const JUMP_BYTES: usize = 16 * 1024;
 const JUMP_GRACE: Duration = Duration::from_millis(100);
 const MAX_SPANS: usize = 1024;
+const BATCH_BEAT: Duration = Duration::from_millis(10);
 
 /// A message that must not be shed has no room, so the link must close.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -118,7 +119,16 @@ impl Egress {
         } else if pace == Pace::Prompt || self.backlog.bytes() >= cx.full_batch() {
             self.due = Tick::ZERO;
         } else {
-            self.due = self.due.min(cx.now + self.batch_delay);
+            self.wait_for_company(cx.now);
+        }
+    }
+
+    /// Batches fall due on a common beat, so that one wake-up serves many links.
+    #[inline]
+    fn wait_for_company(&mut self, now: Tick) {
+        let latest = now + self.batch_delay;
+        if latest < self.due {
+            self.due = latest.rounded_down(BATCH_BEAT.min(self.batch_delay / 10));
         }
     }
 
@@ -141,7 +151,7 @@ impl Egress {
             return self.count_shed(cx, DropReason::QueueFull, 1);
         }
         self.control.push(message);
-        self.due = self.due.min(cx.now + self.batch_delay);
+        self.wait_for_company(cx.now);
     }
 
     /// Sends a pong or a Bye, whatever the window.

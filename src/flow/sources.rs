@@ -9,7 +9,7 @@ use std::time::Duration;
 use foldhash::fast::FixedState;
 
 use super::budget::worth_keeping;
-use super::cells::{Chain, Item, Store};
+use super::cells::{Chain, Head, Item, Store};
 use super::{Losses, Traffic};
 use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
@@ -58,7 +58,7 @@ impl SourceQueue {
     fn expire(&mut self, store: &mut Store, now: Tick, patience: Patience, hops: usize, losses: &mut Losses) {
         let stands = now - self.since > patience.burst;
         while let Some(head) = store.head(self.by_hops[hops]) {
-            let count = match head.message {
+            let count = match head.bytes {
                 None => &mut losses.crowded_out,
                 Some(_) if stands && now - head.since > patience.standing => &mut losses.stale,
                 Some(_) => break,
@@ -126,7 +126,7 @@ impl Sources {
             self.bytes -= queue.bytes;
             queue.expire(store, now, self.patience, hops, losses);
             self.bytes += queue.bytes;
-            if let Some((kind, len)) = store.head(queue.by_hops[hops]).and_then(|head| head.message) {
+            if let Some((kind, len)) = store.head(queue.by_hops[hops]).and_then(Head::message) {
                 return Some(Next { kind, len });
             }
         }

@@ -47,16 +47,18 @@ fn stalled_leaves(plan: &mut Plan) {
     let stalls = Some((0, millis(1)..seconds(0..FOR_EVER).end));
     let stalled =
         plan.add("stalled", STALLED_LEAVES, Habits { leaf: true, slow: stalls, ..Habits::default() });
-    let (library, healthy) = (fast(plan, "library"), fast(plan, "healthy"));
+    // A leaf's query goes to one ultrapeer at a time, so the library is the only one until all have asked.
+    let library = fast(plan, "library");
+    let healthy = plan.add("healthy", 1, Habits { leaf: true, ..Habits::default() });
     let tables = [table_of(["newcomer"])].into();
-    plan.add("newcomer", 1, Habits { joins_at: Some(millis(2_500)), tables, ..Habits::default() });
+    plan.add("newcomer", 1, Habits { joins_at: Some(millis(3_000)), tables, ..Habits::default() });
 
     let answer = |hits| Answer { hits, size: 3_000, ..Answer::all(&library) };
     let asking = Stream::new("stalled", &stalled, STALLED_LEAVES as f64 / 2.0, seconds(0..2));
     plan.streams.push(Stream { hops: 0, ..asking.answered(answer(900)) });
     // One query, while the hits for the leaves still wait in the relay.
     let asking = Stream::new("healthy", &healthy, 0.5, millis(2_500)..millis(4_500));
-    plan.streams.push(asking.answered(answer(HEALTHY_HITS)));
+    plan.streams.push(Stream { hops: 0, ..asking.answered(answer(HEALTHY_HITS)) });
 }
 
 fn others_are_served(outcome: &Outcome) -> Vec<Condition> {
