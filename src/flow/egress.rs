@@ -61,7 +61,7 @@ pub struct Egress {
     meter: Meter,
     sent: Traffic,
     shed: u64,
-    /// When it last shed a message or had a pong overdue.
+    /// When it last shed a message or was slow to answer.
     strained_at: Option<Tick>,
 }
 
@@ -396,7 +396,7 @@ impl Egress {
     /// Runs the timers, and returns the epoch that has just ended, if one has.
     pub fn on_tick(&mut self, cx: &mut Context) -> Option<Epoch> {
         let now = cx.now;
-        if self.window.has_long_queue(now) {
+        if self.window.is_slow(now) {
             self.strained_at = Some(now);
         }
         if self.waiting_since.is_some() {
@@ -461,7 +461,7 @@ impl Egress {
         self.window.unanswered_for(now)
     }
 
-    /// Whether it has shed a message, or had a pong overdue, in the last `time`.
+    /// Whether it has shed a message, or been slow to answer, in the last `time`.
     #[inline]
     pub fn was_strained_within(&self, now: Tick, time: Duration) -> bool {
         self.strained_at.is_some_and(|at| now - at < time)

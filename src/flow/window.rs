@@ -147,9 +147,9 @@ impl Window {
         self.probes.front().map_or(Duration::ZERO, |oldest| now - oldest.at)
     }
 
-    /// Whether a probe has been delayed by far more than the window aims at.
-    pub fn has_long_queue(&self, now: Tick) -> bool {
-        self.unanswered_for(now).saturating_sub(self.least_rtt) >= 3 * TARGET_DELAY
+    /// Whether the last probe took, or the oldest has been out, far longer than the window aims at.
+    pub fn is_slow(&self, now: Tick) -> bool {
+        self.unanswered_for(now).max(self.rtt.unwrap_or_default()) > 4 * TARGET_DELAY
     }
 
     #[inline]
