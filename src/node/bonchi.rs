@@ -14,6 +14,7 @@ use super::queries::{Admitted, Novelty};
 use super::shared::Shared;
 use crate::base::bucket::Allowance;
 use crate::base::link_id::LinkId;
+use crate::base::tick::Tick;
 use crate::flow::DropReason;
 use crate::route::bonchi::{Endings, QueryCopy, find_stop};
 use crate::route::{GuidHash, Keywords};
@@ -30,16 +31,18 @@ const EARLY_STOPS: Allowance = Allowance { per_second: 0.05, burst: 8.0 };
 #[derive(Debug)]
 pub(super) struct Bonchi {
     shared: Arc<Shared>,
+    /// New queries whose places in [`Heard`](crate::route::bonchi::Heard) are still being loaded.
+    unnoted: Vec<Digest>,
     words: String,
 }
 
 impl Bonchi {
     pub fn new(shared: &Arc<Shared>) -> Bonchi {
-        Bonchi { shared: shared.clone(), words: String::new() }
+        Bonchi { shared: shared.clone(), unnoted: Vec::new(), words: String::new() }
     }
 
     /// No copy of a query of our own can be better than the one that we have.
-    pub fn note_own(&self, links: &mut Links, mail: &mut Mail, guid: Guid, payload: &[u8]) {
+    pub fn note_own(&mut self, links: &mut Links, mail: &mut Mail, guid: Guid, payload: &[u8]) {
         let copy = QueryCopy { from: LinkId::LOCAL, ttl: u8::MAX, hops: 0, path: PathStack::default() };
         let header = Header::new(guid, Kind::QUERY, copy.ttl);
         let query = Admitted { header, payload, copy, novelty: Novelty::First };
@@ -50,7 +53,7 @@ impl Bonchi {
     /// beat, if it must now follow that one.
     #[inline]
     pub fn on_copy(
-        &self,
+        &mut self,
         links: &mut Links,
         mail: &mut Mail,
         query: &Admitted<'_>,
@@ -60,7 +63,7 @@ impl Bonchi {
         let (copy, is_news) = (&query.copy, query.novelty != Novelty::Duplicate);
         let digest = || Digest::of(query.header, query.payload);
         if is_news {
-            memory.heard.note(now, digest());
+            memory.heard.prefetch(*self.unnoted.push_mut(digest()));
         }
         if let Some(step) = copy.path.step() {
             // A stop costs as much as a copy, and is wasted on a step that is taken only once.
@@ -82,6 +85,15 @@ impl Bonchi {
             post_stop(mail, stop.link, PathStack::of(stop.redundant), PathStack::of(stop.kept));
         }
         rival.beaten.then_some(rival.copy)
+    }
+
+    /// Notes the new queries of a slice of input, so that no notice of them is pulled.
+    #[inline]
+    pub fn end_slice(&mut self, now: Tick) {
+        if let Some(memory) = self.shared.bonchi() {
+            self.unnoted.iter().for_each(|&query| memory.heard.note(now, query));
+        }
+        self.unnoted.clear();
     }
 
     pub fn deliver_stop(

@@ -331,6 +331,7 @@ impl Node {
     /// that have ended.
     #[inline]
     pub(super) fn settle(&mut self) {
+        self.bonchi.end_slice(self.links.now());
         self.fan_out.send(&mut self.links, &mut self.mail, self.tables.leaves());
         loop {
             if let Some(batch) = self.mail.take_own() {

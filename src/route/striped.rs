@@ -90,11 +90,13 @@ impl<V: Copy + Default> Striped<V> {
         let buckets = capacity.div_ceil(WAYS).next_power_of_two();
         let mut stripes = hints::with_huge_pages(buckets);
         stripes.resize_with(buckets, Stripe::default);
-        Striped {
-            stripes,
-            spares: (0..buckets.div_ceil(BUCKETS_PER_SPARE)).map(|_| Stripe::default()).collect(),
-            lifetime: stamp(Tick::ZERO + lifetime),
-        }
+        Striped { stripes, spares: Vec::new(), lifetime: stamp(Tick::ZERO + lifetime) }
+    }
+
+    /// Adds spare buckets, for a table in which the loss of a fresh entry costs a message.
+    pub fn with_spares(self) -> Self {
+        let count = self.stripes.len().div_ceil(BUCKETS_PER_SPARE);
+        Striped { spares: (0..count).map(|_| Stripe::default()).collect(), ..self }
     }
 
     /// Equal hashes in different `space`s are different keys.
@@ -118,15 +120,15 @@ impl<V: Copy + Default> Striped<V> {
 
     /// Unlike the other look-ups, this one finds an entry that has moved to a spare bucket.
     pub fn get(&self, now: Tick, key: Key) -> Option<V> {
-        [&self.stripes[key.place], self.spare_for(key.fingerprint)].into_iter().find_map(|stripe| {
+        [&self.stripes[key.place]].into_iter().chain(self.spare_for(key.fingerprint)).find_map(|stripe| {
             let bucket = stripe.0.lock();
             let way = bucket.way_of(key.fingerprint).filter(|&way| self.is_live(&bucket, way, stamp(now)))?;
             Some(bucket.values[way])
         })
     }
 
-    fn spare_for(&self, fingerprint: u64) -> &Stripe<V> {
-        &self.spares[(fingerprint >> 32) as usize & (self.spares.len() - 1)]
+    fn spare_for(&self, fingerprint: u64) -> Option<&Stripe<V>> {
+        self.spares.get((fingerprint >> 32) as usize & self.spares.len().wrapping_sub(1))
     }
 
     /// In one step, calls `present` on the key's value or, if there is none, inserts `value`.
@@ -167,7 +169,8 @@ impl<V: Copy + Default> Striped<V> {
     fn store(&self, bucket: &mut Bucket<V>, way: Option<usize>, now: u32, key: Key, entry: (V, u16)) {
         let way = way.unwrap_or_else(|| {
             let victim = self.victim(bucket, now);
-            if bucket.age(victim, now) < FRESH && bucket.fingerprints[victim] != 0 {
+            if !self.spares.is_empty() && bucket.age(victim, now) < FRESH && bucket.fingerprints[victim] != 0
+            {
                 self.rescue(bucket, victim, now);
             }
             victim
@@ -178,7 +181,7 @@ impl<V: Copy + Default> Striped<V> {
     #[cold]
     fn rescue(&self, from: &Bucket<V>, way: usize, now: u32) {
         let fingerprint = from.fingerprints[way];
-        let mut spare = self.spare_for(fingerprint).0.lock();
+        let Some(mut spare) = self.spare_for(fingerprint).map(|spare| spare.0.lock()) else { return };
         let to = spare.way_of(fingerprint).unwrap_or_else(|| self.victim(&spare, now));
         spare.set(to, fingerprint, from.stamps[way], (from.values[way], from.weights[way]));
     }

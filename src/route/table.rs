@@ -83,7 +83,7 @@ pub struct RouteTable {
 impl RouteTable {
     pub fn new(capacity: usize, secret: u128) -> RouteTable {
         let hasher = SipHasher13::new_with_key(&secret.to_le_bytes());
-        RouteTable { routes: Striped::new(capacity, ROUTE_LIFETIME), hasher }
+        RouteTable { routes: Striped::new(capacity, ROUTE_LIFETIME).with_spares(), hasher }
     }
 
     #[inline]

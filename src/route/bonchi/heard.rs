@@ -30,8 +30,19 @@ impl Heard {
     }
 
     #[inline]
+    fn hash(&self, id: u32) -> GuidHash {
+        GuidHash(super::mix(self.secret ^ u64::from(id)))
+    }
+
+    #[inline]
     fn key(&self, id: u32, space: Space) -> Key {
-        self.entries.key(GuidHash(super::mix(self.secret ^ u64::from(id))), space as u8)
+        self.entries.key(self.hash(id), space as u8)
+    }
+
+    /// Has a query's place loaded, ahead of [`Heard::note`].
+    #[inline]
+    pub fn prefetch(&self, query: Digest) {
+        self.entries.prefetch(self.hash(query.spent().0));
     }
 
     /// Notes a query that is new to us, or has more TTL than before.
