@@ -131,9 +131,11 @@ impl Swarm {
     ///
     /// Its own thread does that before it takes more bytes, so that a liar costs one span. Only a source
     /// that has been right before may leave it to an idle checker, since hashing is slower than receiving.
+    /// If it is the only source, it may also outrun the checker, which always takes the newest span.
     pub fn check_after(&self, id: SourceId, state: &mut MutexGuard<'_, State>) -> io::Result<()> {
         let Some(spans) = state.spans.as_ref().filter(|spans| spans.has_ready()) else { return Ok(()) };
-        if spans.unchecked() == 1 && state.member(id).matches_tree {
+        let may_go_on = spans.unchecked() == 1 || state.members.len() == 1;
+        if may_go_on && state.member(id).matches_tree {
             self.changed.notify_all();
             return Ok(());
         }
