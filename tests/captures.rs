@@ -102,7 +102,9 @@ impl Capture {
         self.check_table(16_384, 4, 44, &["grusse", "северное"]);
         let vendor =
             Vec::from_iter(self.payloads(Kind::VENDOR).filter_map(|payload| Vendor::parse(payload).unwrap()));
-        assert!(matches!(vendor[..], [Vendor::Supported(list)] if list.contains(vendor::HOPS_FLOW)));
+        assert!(
+            matches!(vendor[..], [Vendor::Supported(list), Vendor::Features(_)] if list.contains(vendor::HOPS_FLOW))
+        );
     }
 }
 
