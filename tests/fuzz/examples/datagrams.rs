@@ -9,7 +9,9 @@ use std::time::Duration;
 use filbert::base::tick::Tick;
 use filbert::catalog::Catalog;
 use filbert::node::{Config, Node, Opening, Setup, Shared, Style};
-use filbert::wire::datagram::{self, MAX_DATAGRAM, UdpPing, UdpPong, UdpVendor, cut_hit, with_return_address};
+use filbert::wire::datagram::{
+    self, MAX_DATAGRAM, UdpPing, UdpPong, UdpVendor, cut_hit, with_return_address,
+};
 use filbert::wire::{FileRecord, Frames, Guid, Header, Hit, Kind, Query, ServentId, Sha1Urn};
 
 /// A datagram is one of these, with any bytes behind it.
@@ -77,7 +79,11 @@ fn servent() -> (Node, Guid) {
     shared.set_catalog(Arc::new(Catalog::new([file])));
     let (mut node, now) = (Node::new(shared, 0), Tick::ZERO);
     let link = node.open(now, Opening { peer: address(2), local: address(1), dial: None }).unwrap();
-    node.handle_bytes(now, link, b"GNUTELLA CONNECT/0.6\r\nX-Ultrapeer: True\r\n\r\nGNUTELLA/0.6 200 OK\r\n\r\n");
+    node.handle_bytes(
+        now,
+        link,
+        b"GNUTELLA CONNECT/0.6\r\nX-Ultrapeer: True\r\n\r\nGNUTELLA/0.6 200 OK\r\n\r\n",
+    );
 
     let offered = with_return_address(Guid([3; 16]), "127.0.0.3:6346".parse().unwrap());
     node.handle_bytes(now, link, &message(offered, Kind::QUERY, 2, b"\x84\0harbour\0\xC3\x82SO\x40"));

@@ -7,12 +7,12 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use arbitrary::Arbitrary;
-use filbert::flow::WindowMode;
 use filbert::base::link_id::LinkId;
+use filbert::base::tick::Tick;
+use filbert::flow::WindowMode;
 use filbert::node::{Config, Event, Lane, Mode, Node, Opening, Setup, Shared, Style};
 use filbert::overlay::Dial;
 use filbert::overlay::dcma::DcmaConfig;
-use filbert::base::tick::Tick;
 use filbert::wire::handshake::{self, BlockWriter};
 use filbert::wire::{Framer, Guid, Header, Kind, ServentId};
 use flate2::Compression;
