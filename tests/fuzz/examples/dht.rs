@@ -41,6 +41,9 @@ impl Host for Servent {
 /// An id's one byte, and an address.
 type Node = (u8, [u8; 4]);
 
+/// A value's creator, whether it is firewalled, and a byte of its data to spoil.
+type Stored = (Node, bool, Option<(u8, u8)>);
+
 /// What the node that was asked does. Well-formed answers reach further than bytes alone.
 #[derive(Debug, arbitrary::Arbitrary)]
 enum Answer<'a> {
@@ -48,8 +51,7 @@ enum Answer<'a> {
     Bytes(u8, &'a [u8]),
     Pong([u8; 4]),
     Nodes(Vec<Node>),
-    /// Each value with whether it is firewalled, and a byte of its data to spoil.
-    Values(Vec<(Node, bool, Option<(u8, u8)>)>, Vec<u8>),
+    Values(Vec<Stored>, Vec<u8>),
     Wait(u16),
 }
 
@@ -57,7 +59,7 @@ fn contact((id, ip): Node) -> Contact {
     Contact::new(Kuid([id; 20]), (ip, 6346).into())
 }
 
-fn value(key: Kuid, (node, firewalled, spoilt): (Node, bool, Option<(u8, u8)>)) -> Value {
+fn value(key: Kuid, (node, firewalled, spoilt): Stored) -> Value {
     let (creator, servent) = (contact(node), ServentId([node.0; 16]));
     let aloc = Aloc { servent, addr: creator.addr, firewalled, size: Some(1), tiger_root: None };
     let mut value = match key == servent.into() {
