@@ -10,7 +10,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         stack.write(&mut written);
         assert_eq!(written, bytes);
         stack.push(NodeId(0));
-        assert!((1..=MAX_STACK).contains(&stack.flooders().len()));
+        let flooders = if stack.step().is_some() { 0..=0 } else { 1..=MAX_STACK };
+        assert!(flooders.contains(&stack.flooders().len()));
     }
     for selector in [STOP, RESET, NEIGHBOURS] {
         let payload = [&selector.0[..], &selector.1.to_le_bytes(), &[1, 0], bytes].concat();

@@ -280,5 +280,7 @@ libfuzzer_sys::fuzz_target!(|case: Case<'_>| {
     let shared = world.nodes[0].shared();
     assert!(world.nodes.iter().all(|node| node.link_count() == 0));
     assert_eq!(shared.overlay.lock().roster.peers().len(), 0);
-    assert_eq!(shared.snapshot(world.now).memory_used, 0);
+    // What a worker holds for all its links goes back after a few idle spells of five seconds.
+    (0..200).for_each(|_| world.wait(Duration::from_millis(100)));
+    assert_eq!(world.nodes[0].shared().snapshot(world.now).memory_used, 0);
 });
