@@ -99,7 +99,7 @@ fn the_field_load_is_routed_by_tables_and_its_cost_is_counted() {
 
 #[test]
 fn many_workers_deliver_each_query_and_hit_once_and_to_the_right_links() {
-    for workers in [8, 16, 64] {
+    let check = |workers: usize| {
         let field = "--load field --leaves 100 --rate 1k --duration 0.5 --hit-every 10 --duplicates 0.5";
         let output = load(&format!("{field} --workers {workers} --json"));
         let report: Value = serde_json::from_slice(&output.stdout).unwrap();
@@ -108,7 +108,13 @@ fn many_workers_deliver_each_query_and_hit_once_and_to_the_right_links() {
             let row = row(&report, "load", traffic, to);
             assert!(row["delivered"].as_u64() > Some(0) && row["lost"] == 0, "{workers}: {row:#}");
         }
-    }
+    };
+    // Each run mostly waits for routing tables, so they wait together.
+    std::thread::scope(|scope| {
+        for workers in [8, 16, 64] {
+            scope.spawn(move || check(workers));
+        }
+    });
 }
 
 #[test]

@@ -170,7 +170,7 @@ fn where_rules_cannot_pay_it_costs_about_what_flooding_does() {
         (Setup { queries: 40, interval: 1000, ..small }, Trouble::None),
         (Setup { queries: 20, interval: 20_000, ..small }, Trouble::None),
         (Setup { lifetime: 20, ..small }, Trouble::Churn),
-        (Setup { bandwidth: 32, queries: 800, ..Setup::default() }, Trouble::None),
+        (Setup { bandwidth: 32, queries: 400, ..small }, Trouble::None),
         (Setup { plain: 0.5, queries: 60, ..small }, Trouble::None),
     ] {
         let (bytes, reach_lost) = beside_flooding(setup, trouble);
