@@ -48,8 +48,9 @@ pub struct QueryCopy {
     pub path: PathStack,
 }
 
-/// [`QueryCopy`] in a form that the table can hold.
+/// [`QueryCopy`] in a form that the table can hold. Four of them fit a bucket of six cache lines.
 #[derive(Clone, Copy, Debug, Default)]
+#[repr(C, packed(4))]
 struct Stored {
     from: u64,
     nodes: [NodeId; MAX_STACK],
@@ -95,7 +96,7 @@ pub struct Rival {
 
 /// The best copy of each recent query. One for all workers.
 #[derive(Debug)]
-pub struct Paths(Striped<Stored>);
+pub struct Paths(Striped<Stored, 4>);
 
 impl Paths {
     pub fn new(capacity: usize) -> Paths {

@@ -7,7 +7,6 @@ use parking_lot::Mutex;
 use crate::base::tick::Tick;
 use crate::sys::hints;
 
-const WAYS: usize = 8;
 const SAMPLED_BUCKETS: usize = 512;
 /// By chance a few buckets turn over far sooner than the rest. An entry that is evicted younger than
 /// this, in stamps, moves to a spare bucket, of which there is one for every `BUCKETS_PER_SPARE`.
@@ -25,9 +24,9 @@ pub(super) struct Key {
     fingerprint: u64,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 #[repr(C)]
-struct Bucket<V> {
+struct Bucket<V, const WAYS: usize> {
     fingerprints: [u64; WAYS],
     /// In units of about a millisecond, wrapping.
     stamps: [u32; WAYS],
@@ -37,9 +36,16 @@ struct Bucket<V> {
 
 /// Each bucket is a stripe of its own. The lock is one byte in a cache line that is needed anyway,
 /// and two workers almost never want the same one.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 #[repr(align(64))]
-struct Stripe<V>(Mutex<Bucket<V>>);
+struct Stripe<V, const WAYS: usize>(Mutex<Bucket<V, WAYS>>);
+
+impl<V: Copy + Default, const WAYS: usize> Default for Stripe<V, WAYS> {
+    fn default() -> Self {
+        let values = [V::default(); WAYS];
+        Stripe(Mutex::new(Bucket { fingerprints: [0; WAYS], stamps: [0; WAYS], weights: [0; WAYS], values }))
+    }
+}
 
 /// How full a table is, estimated from a sample.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -50,11 +56,12 @@ pub struct Occupancy {
     pub age: Duration,
 }
 
+/// A bucket has `WAYS` entries. With more, fewer are evicted before their time; with fewer, it loads sooner.
 #[derive(Debug)]
-pub(super) struct Striped<V> {
-    stripes: Vec<Stripe<V>>,
+pub(super) struct Striped<V, const WAYS: usize = 8> {
+    stripes: Vec<Stripe<V, WAYS>>,
     /// Locked after a stripe, never before.
-    spares: Vec<Stripe<V>>,
+    spares: Vec<Stripe<V, WAYS>>,
     lifetime: u32,
 }
 
@@ -62,7 +69,7 @@ fn stamp(now: Tick) -> u32 {
     (now.as_micros() >> 10) as u32
 }
 
-impl<V> Bucket<V> {
+impl<V, const WAYS: usize> Bucket<V, WAYS> {
     /// Another worker's clock reading may be a little ahead of ours.
     #[inline]
     fn age(&self, way: usize, now: u32) -> u32 {
@@ -84,7 +91,7 @@ impl<V> Bucket<V> {
     }
 }
 
-impl<V: Copy + Default> Striped<V> {
+impl<V: Copy + Default, const WAYS: usize> Striped<V, WAYS> {
     /// `capacity` is rounded up to a power of two.
     pub fn new(capacity: usize, lifetime: Duration) -> Self {
         let buckets = capacity.div_ceil(WAYS).next_power_of_two();
@@ -114,7 +121,7 @@ impl<V: Copy + Default> Striped<V> {
     }
 
     #[inline]
-    fn is_live(&self, bucket: &Bucket<V>, way: usize, now: u32) -> bool {
+    fn is_live(&self, bucket: &Bucket<V, WAYS>, way: usize, now: u32) -> bool {
         bucket.fingerprints[way] != 0 && bucket.age(way, now) < self.lifetime
     }
 
@@ -127,7 +134,7 @@ impl<V: Copy + Default> Striped<V> {
         })
     }
 
-    fn spare_for(&self, fingerprint: u64) -> Option<&Stripe<V>> {
+    fn spare_for(&self, fingerprint: u64) -> Option<&Stripe<V, WAYS>> {
         self.spares.get((fingerprint >> 32) as usize & self.spares.len().wrapping_sub(1))
     }
 
@@ -166,7 +173,7 @@ impl<V: Copy + Default> Striped<V> {
     }
 
     #[inline]
-    fn store(&self, bucket: &mut Bucket<V>, way: Option<usize>, now: u32, key: Key, entry: (V, u16)) {
+    fn store(&self, bucket: &mut Bucket<V, WAYS>, way: Option<usize>, now: u32, key: Key, entry: (V, u16)) {
         let way = way.unwrap_or_else(|| {
             let victim = self.victim(bucket, now);
             if !self.spares.is_empty() && bucket.age(victim, now) < FRESH && bucket.fingerprints[victim] != 0
@@ -179,7 +186,7 @@ impl<V: Copy + Default> Striped<V> {
     }
 
     #[cold]
-    fn rescue(&self, from: &Bucket<V>, way: usize, now: u32) {
+    fn rescue(&self, from: &Bucket<V, WAYS>, way: usize, now: u32) {
         let fingerprint = from.fingerprints[way];
         let Some(mut spare) = self.spare_for(fingerprint).map(|spare| spare.0.lock()) else { return };
         let to = spare.way_of(fingerprint).unwrap_or_else(|| self.victim(&spare, now));
@@ -189,7 +196,7 @@ impl<V: Copy + Default> Striped<V> {
     /// Age times weight is about how many entries the owner has inserted since this one. Evicting
     /// the highest takes from whoever uses the table most, and never takes a fresh entry.
     #[inline]
-    fn victim(&self, bucket: &Bucket<V>, now: u32) -> usize {
+    fn victim(&self, bucket: &Bucket<V, WAYS>, now: u32) -> usize {
         // The way rides in the score's low bits, so that choosing takes no branch.
         let mut highest = 0;
         for way in 0..WAYS {

@@ -3,10 +3,10 @@
 
 const CACHE_LINE: usize = 64;
 
-/// Starts loading `value`, or the start of a large one, without waiting for it.
+/// Starts loading all of `value`, without waiting for it.
 #[inline]
 pub fn prefetch<T>(value: &T) {
-    for offset in (0..size_of::<T>().min(3 * CACHE_LINE)).step_by(CACHE_LINE) {
+    for offset in (0..size_of::<T>()).step_by(CACHE_LINE) {
         let line = std::ptr::from_ref(value).cast::<i8>().wrapping_add(offset);
         #[cfg(target_arch = "x86_64")]
         // SAFETY: every x86-64 has SSE, and a prefetch accesses nothing that a program can see.
