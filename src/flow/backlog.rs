@@ -5,6 +5,9 @@ use std::collections::VecDeque;
 use super::budget::worth_keeping;
 use super::run_log::{RunLog, Span};
 
+/// How many spans ahead of the one that is sent the log is loaded. What has waited has left the cache.
+const LOOK_AHEAD: usize = 6;
+
 /// It holds its spans in the log, so it must be emptied before it is dropped.
 #[derive(Debug, Default)]
 pub(super) struct Backlog {
@@ -49,6 +52,9 @@ impl Backlog {
             None => {
                 self.spans.pop_front();
                 log.release(first);
+                if let Some(&ahead) = self.spans.get(LOOK_AHEAD) {
+                    log.prefetch(ahead);
+                }
             }
         }
     }

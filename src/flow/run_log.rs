@@ -13,6 +13,7 @@ use super::Traffic;
 use super::budget::{Budget, Lease, worth_keeping};
 use crate::base::link_id::LinkId;
 use crate::base::tick::Tick;
+use crate::sys::hints;
 use crate::wire::{Frames, Header, Kind};
 
 /// The log is made of pages of this size, and no run crosses from one to the next.
@@ -209,6 +210,15 @@ impl RunLog {
     #[inline]
     pub(super) fn get(&self, span: Span) -> Option<&[u8]> {
         Some(&self.pages.get(self.index(span))?.bytes[span.start.into()..span.end.into()])
+    }
+
+    /// Has the ends of a span loaded, which for most spans is all of it.
+    #[inline]
+    pub(super) fn prefetch(&self, span: Span) {
+        if let Some(bytes) = self.get(span) {
+            hints::prefetch(&bytes[0]);
+            hints::prefetch(&bytes[bytes.len() - 1]);
+        }
     }
 
     /// The first message of a span and those behind it, as far as they fit in `room` bytes.
