@@ -30,8 +30,10 @@ const READ_BYTES: usize = 32 * 1024;
 const GATHER: Duration = Duration::from_millis(1);
 /// A round of writes costs the same system calls however little it carries. So a worker that is woken
 /// soon after writing to `BUSY_LINKS` or more naps first, and the next round serves more input.
-const NAP: Duration = Duration::from_micros(200);
+const NAP: Duration = Duration::from_micros(400);
 const BUSY_LINKS: usize = 8;
+/// A wait that is shorter than this was only the system call, and not an idle moment.
+const LEAST_IDLE: Duration = Duration::from_micros(100);
 /// A busy turn writes whenever it has relayed this much, while it is still in the cache.
 const FLUSH_AFTER: usize = 128 * 1024;
 /// How long a round of reads goes on with TLS handshakes, which is about the time that one takes.
@@ -107,7 +109,7 @@ impl Worker {
         let before = self.hub.now();
         self.wait_for_input(events);
         let start = self.hub.now();
-        if start - before >= NAP / 2 {
+        if start - before >= LEAST_IDLE {
             self.idle_at = start;
         }
         let mut now = start;
@@ -357,12 +359,13 @@ impl Worker {
             }
         }
         self.send_datagrams();
-        let mut written = 0;
+        // Batches that have had their wait are no sign that another round of writes will follow.
+        let (batches_are_due, mut written) = (self.node.next_deadline() <= now, 0);
         while let Some(link) = self.node.poll_writable() {
             self.write(now, link);
             written += 1;
         }
-        if written >= BUSY_LINKS {
+        if written >= BUSY_LINKS && !batches_are_due {
             self.busy_until = now + 2 * GATHER;
         }
         self.act_on_events();
