@@ -1,22 +1,18 @@
 //! One thread's event loop: it opens its links, sends what is due, and reads what arrives.
 
 use std::io;
-use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use mio::{Events, Interest, Poll, Token, Waker};
+use mio::{Events, Interest, Poll, Token};
 
 use super::dial;
 use super::layer::Layer;
 use super::link::{BUFFER_LEN, Context, Link};
 use super::schedule::Schedule;
+use super::ticker::{TICK, Ticker};
 use crate::relay::Relay;
 use crate::traffic::plan::Plan;
 use crate::traffic::script::Script;
-
-/// What is due is sent once a turn, in one write per link.
-const TURN: Duration = Duration::from_millis(1);
-const TICKER: Token = Token(usize::MAX);
 
 pub struct Driver<'p> {
     plan: &'p Plan,
@@ -24,7 +20,7 @@ pub struct Driver<'p> {
     thread: usize,
     poll: Poll,
     events: Events,
-    _ticker: Arc<Waker>,
+    ticker: Ticker,
     pub cx: Context<'p>,
     pub schedule: Schedule<'p>,
     /// By number in the plan. Another thread's links are `None`, like closed ones.
@@ -43,9 +39,7 @@ impl<'p> Driver<'p> {
     pub fn new(plan: &'p Plan, relays: &'p [Relay], thread: usize) -> io::Result<Self> {
         let script = Script { plan, salt: plan.salt };
         let poll = Poll::new()?;
-        let ticker = Arc::new(Waker::new(poll.registry(), TICKER)?);
-        let weak = Arc::downgrade(&ticker);
-        std::thread::spawn(move || tick(&weak));
+        let ticker = Ticker::new(plan, &poll)?;
         let mut cx = Context::new(script, thread);
         Ok(Driver {
             plan,
@@ -53,7 +47,7 @@ impl<'p> Driver<'p> {
             thread,
             poll,
             events: Events::with_capacity(1024),
-            _ticker: ticker,
+            ticker,
             calls: cx.rng.u32(..) >> 8,
             cx,
             schedule: Schedule::new(script, thread)?,
@@ -116,11 +110,8 @@ impl<'p> Driver<'p> {
     /// Waits for something to read or for the next turn, and deals with it.
     pub fn step(&mut self) -> io::Result<()> {
         let mut ready = std::mem::take(&mut self.unread);
-        match self.poll.poll(&mut self.events, (!ready.is_empty()).then_some(Duration::ZERO)) {
-            Err(error) if error.kind() != io::ErrorKind::Interrupted => return Err(error),
-            _ => {}
-        }
-        for event in self.events.iter().filter(|event| event.token() != TICKER) {
+        let turn_is_due = self.ticker.poll(&mut self.poll, &mut self.events, !ready.is_empty())?;
+        for event in self.events.iter().filter(|event| event.token() != TICK) {
             // A short read does not show the end of a stream, and no other event will.
             let reads = 1 + usize::from(event.is_read_closed());
             ready.extend(std::iter::repeat_n(event.token().0, reads));
@@ -130,7 +121,7 @@ impl<'p> Driver<'p> {
         ready.dedup();
         self.unread = ready;
 
-        if self.events.iter().any(|event| event.token() == TICKER) {
+        if turn_is_due {
             self.turn(Instant::now());
         }
         Ok(())
@@ -194,15 +185,5 @@ impl<'p> Driver<'p> {
         if class.habits.lifetime.is_none() || self.cx.start.is_none() {
             self.closed.push(format!("link {} ({}): {why}", index + 1, class.name));
         }
-    }
-}
-
-/// Wakes the loop every turn until it is gone. A poll's own time-out is too coarse for that.
-fn tick(waker: &Weak<Waker>) {
-    let mut next = Instant::now();
-    while waker.upgrade().is_some_and(|waker| waker.wake().is_ok()) {
-        let now = Instant::now();
-        next = (next + TURN).max(now + TURN / 2);
-        std::thread::sleep(next - now);
     }
 }

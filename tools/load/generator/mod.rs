@@ -9,6 +9,7 @@ mod monitor;
 mod prepared;
 mod schedule;
 mod stopwatch;
+mod ticker;
 
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
