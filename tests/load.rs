@@ -129,6 +129,18 @@ fn a_comparison_has_ratios_and_a_chart() {
 }
 
 #[test]
+fn variants_take_turns_with_the_load_as_given() {
+    let (code, report) = small_load("--rounds 1 --versus --bonchi");
+    assert_eq!(code, Some(0), "{report:#}");
+    let variants = [0, 1].map(|place| &report["variants"][place]);
+    assert_eq!(variants.map(|variant| &variant["runs"][0]["classes"][0]["bonchi"]), [0, 4]);
+    assert_eq!(variants[1]["rate_ratios"][0], 1.0);
+    assert_refused("--versus --leaves", "--versus \"--leaves\": No value provided");
+    assert_refused("--versus --find-max", "holds for all variants");
+    assert_refused("--versus --tls --compare", "on one relay");
+}
+
+#[test]
 fn writes_that_were_deflated_beforehand_arrive_between_pongs_and_hits() {
     let output = load("--load field --links 2 --leaves 40 --rate 5k --duration 0.3 --hit-every 10 --json");
     let report: Value = serde_json::from_slice(&output.stdout).unwrap();

@@ -16,6 +16,7 @@ use crate::relay::process::Process;
 use crate::traffic::field;
 use crate::traffic::stamp::Stamp;
 
+const COMMAND: &str = "filbert-load";
 /// The least has room for three words, without which a text would repeat.
 pub const QUERY_SIZES: RangeInclusive<usize> = 48..=HEADER_LEN + MAX_QUERY;
 pub const HIT_SIZES: RangeInclusive<usize> = 120..=2_500;
@@ -131,7 +132,11 @@ pub struct Args {
     /// load our own relay, the baseline and each --target in turns
     #[argh(switch)]
     pub compare: bool,
-    /// turns that each relay gets with --compare, and each rate with --overload (default 3)
+    /// flags to add or change, such as "--leaves 3000"; the load runs with and without them in turns, and
+    /// this may be repeated
+    #[argh(option)]
+    pub versus: Vec<String>,
+    /// turns that each side gets with --compare, --versus or --overload (default 3)
     #[argh(option, default = "3")]
     pub rounds: usize,
     /// draw the comparison in this SVG file
@@ -146,6 +151,16 @@ pub struct Args {
 }
 
 impl Args {
+    pub fn parse(words: &[&str]) -> Result<Args> {
+        Args::from_args(&[COMMAND], words)
+            .map_err(|wrong| format!("{} (see --help)", wrong.output.trim()).into())
+    }
+
+    /// The help, if that is what `words` ask for.
+    pub fn help(words: &[&str]) -> Option<String> {
+        Args::from_args(&[COMMAND], words).err().filter(|exit| exit.status.is_ok()).map(|help| help.output)
+    }
+
     pub fn rate(&self) -> f64 {
         self.rate.unwrap_or(match self.load {
             Load::Field => 2_000.0,
@@ -239,6 +254,10 @@ impl Args {
             (
                 modes.iter().filter(|&&mode| mode).count() > 1,
                 "choose one of --scenario, --soak, --overload and --find-max or --compare",
+            ),
+            (
+                !self.versus.is_empty() && (scenario || self.soak || self.overload || self.compare),
+                "--versus goes with one load or --find-max, on one relay",
             ),
             (
                 scenario && (self.rate.is_some() || self.duration.is_some()),

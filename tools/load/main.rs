@@ -15,17 +15,17 @@ mod relay;
 mod report;
 mod runs;
 mod traffic;
+mod variants;
 
 use std::fmt::Display;
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
-use argh::FromArgs;
 use serde::Serialize;
 
 use crate::args::Args;
-use crate::relay::{Bench, Subject};
-use crate::runs::{chart, compare, ring, search, standard, trials};
+use crate::relay::{Bench, Subject, process};
+use crate::runs::{chart, compare, ring, search, standard, trials, versus};
 
 type Result<T, E = Box<dyn std::error::Error>> = std::result::Result<T, E>;
 
@@ -47,11 +47,10 @@ fn run() -> Result<bool> {
     if let [relay::CHILD_FLAG, orders] = words[..] {
         return relay::serve(orders).map(|()| true);
     }
-    let args = match Args::from_args(&["filbert-load"], &words) {
-        Ok(args) => args,
-        Err(help) if help.status.is_ok() => return print(&help.output).map(|()| true),
-        Err(wrong) => return Err(format!("{} (see --help)", wrong.output.trim()).into()),
-    };
+    if let Some(help) = Args::help(&words) {
+        return print(&help).map(|()| true);
+    }
+    let args = Args::parse(&words)?;
     if args.version {
         return print(concat!("filbert-load ", env!("CARGO_PKG_VERSION"), "\n")).map(|()| true);
     }
@@ -59,12 +58,12 @@ fn run() -> Result<bool> {
         return print(&trials::list()).map(|()| true);
     }
     args.validate()?;
-    load(&args)
+    load(&args, &variants::of(&args, &words)?)
 }
 
-fn load(args: &Args) -> Result<bool> {
-    let subjects = args.subjects()?;
-    let (bench, subject) = (&Bench::new(args)?, &subjects[0]);
+fn load(args: &Args, variants: &[Args]) -> Result<bool> {
+    let (subjects, cores) = (args.subjects()?, process::allowed_cores());
+    let (bench, subject) = (&Bench::new(args, &cores)?, &subjects[0]);
     if args.scenario == [ring::NAME] && *subject == Subject::Filbert {
         let ring = ring::run(bench, args.seed)?;
         report(args, &ring, ring.passed)
@@ -79,6 +78,9 @@ fn load(args: &Args) -> Result<bool> {
             written.map_err(|error| format!("cannot write {}: {error}", path.display()))?;
         }
         Ok(passed)
+    } else if !variants.is_empty() {
+        let versus = versus::run(args, variants, &cores, subject)?;
+        report(args, &versus, versus.passed)
     } else if args.overload {
         let overload = search::overload(args, bench, subject)?;
         report(args, &overload, overload.overloaded.passed)

@@ -116,16 +116,15 @@ pub struct Bench {
 }
 
 impl Bench {
-    /// Pins the calling thread to the last cores, one for each of its threads, and keeps the others for relays.
-    pub fn new(args: &Args) -> Result<Bench> {
-        let mut cores = if args.no_pin { Vec::new() } else { process::allowed_cores() };
+    /// Pins the calling thread to the last of `cores`, one for each of its threads, and keeps the first for relays.
+    pub fn new(args: &Args, cores: &[usize]) -> Result<Bench> {
         let own_relay = args.compare || args.target.is_empty();
-        if own_relay && cores.len() > 1 {
-            let own = args.threads.min(cores.len() - 1);
-            process::pin(&cores[cores.len() - own..])
-                .map_err(|error| format!("cannot pin ({error}); try --no-pin"))?;
+        let pins = own_relay && !args.no_pin && cores.len() > 1;
+        let own = if pins { &cores[cores.len().saturating_sub(args.threads).max(1)..] } else { cores };
+        if own != process::allowed_cores() {
+            process::pin(own).map_err(|error| format!("cannot pin ({error}); try --no-pin"))?;
         }
-        cores.truncate(args.workers);
+        let cores = cores.iter().copied().take(if pins { args.workers } else { 0 }).collect();
         let orders =
             Orders { workers: args.workers, cores, batch_delay: args.batch_delay(), ..Orders::default() };
         Ok(Bench {

@@ -63,6 +63,23 @@ impl Display for Outcome {
 }
 
 impl Outcome {
+    /// One line, to show progress.
+    pub fn summary(&self) -> String {
+        let cpu = self.relay_cpu.map(|cpu| format!(", {cpu}")).unwrap_or_default();
+        format!("{} delivered{cpu}", percent(self.delivered_share))
+    }
+
+    /// What a table of medians would hide about this run, which was `name`'s in this round.
+    pub fn write_doubts(&self, f: &mut Formatter<'_>, name: &str, round: usize) -> fmt::Result {
+        for condition in self.conditions.iter().filter(|condition| condition.holds == Some(false)) {
+            writeln!(f, "{condition} ({name}, round {round})")?;
+        }
+        if self.generator_was_limit() {
+            writeln!(f, "  note  the generator may have been the limit ({name}, round {round})")?;
+        }
+        Ok(())
+    }
+
     fn write_totals(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let mut line = |label: &str, text: String| writeln!(f, "  {label:<14} {text}");
         let mut offered = format!("{} queries a second", rounded(self.offered_per_second));

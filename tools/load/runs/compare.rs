@@ -4,13 +4,16 @@ use std::fmt::{self, Display, Formatter};
 
 use serde::Serialize;
 
+use super::rounds::{Figure, Ratios, median};
 use super::search;
-use super::standard;
 use crate::Result;
 use crate::args::{Args, Load};
 use crate::relay::{Bench, Subject};
 use crate::report::outcome::{Outcome, percent};
 use crate::report::table::{Table, or_dash, rounded};
+
+const CPU: Figure = |run| Some(run.relay_cpu?.ns_per_delivery);
+const P99: Figure = |run| Some(run.latency_ms?.p99);
 
 #[derive(Serialize)]
 pub struct Comparison {
@@ -45,59 +48,39 @@ pub fn run(args: &Args, bench: &Bench, subjects: &[Subject]) -> Result<Compariso
     let mut runs: Vec<Vec<Outcome>> = subjects.iter().map(|_| Vec::new()).collect();
     for round in 1..=if args.find_max { 1 } else { args.rounds } {
         for (subject, runs) in subjects.iter().zip(&mut runs) {
-            let run = match args.find_max {
-                true => search::find_peak(args, bench, subject)?.run,
-                false => standard::run(args, bench, subject, args.rate())?,
-            };
-            let cpu = run.relay_cpu.map(|cpu| format!(", {cpu}")).unwrap_or_default();
-            eprintln!("round {round}, {}: {} delivered{cpu}", run.relay, percent(run.delivered_share));
+            let run = search::measure(args, bench, subject)?;
+            eprintln!("round {round}, {}: {}", run.relay, run.summary());
             runs.push(run);
         }
     }
 
     let blind =
         &runs[subjects.iter().position(|subject| *subject == Subject::Blind).expect("it is compared")];
-    let baseline = [cpu, p99].map(|figure| blind.iter().map(figure).collect::<Vec<_>>());
+    let ratios = |own: &Vec<Outcome>| [CPU, P99].map(|figure| Ratios::of(figure, own, blind).median());
+    let ratios: Vec<_> = runs.iter().map(ratios).collect();
     let passed = runs.iter().flatten().all(|run| run.passed);
-    let relays = runs.into_iter().map(|runs| Standing::new(runs, &baseline)).collect();
+    let relays = runs.into_iter().zip(ratios).map(|(runs, ratios)| Standing::new(runs, ratios)).collect();
     Ok(Comparison { load: args.load, at_peak: args.find_max, relays, passed })
 }
 
-fn cpu(run: &Outcome) -> Option<f64> {
-    run.relay_cpu.map(|cpu| cpu.ns_per_delivery)
-}
-
-fn p99(run: &Outcome) -> Option<f64> {
-    run.latency_ms.map(|latency| latency.p99)
-}
-
-fn median(values: impl Iterator<Item = Option<f64>>) -> Option<f64> {
-    let mut values: Vec<f64> = values.flatten().filter(|value| value.is_finite()).collect();
-    values.sort_by(f64::total_cmp);
-    Some(values.get(values.len() / 2)?.midpoint(values[(values.len() - 1) / 2]))
-}
-
 impl Standing {
-    fn new(runs: Vec<Outcome>, [blind_cpu, blind_p99]: &[Vec<Option<f64>>; 2]) -> Standing {
+    fn new(runs: Vec<Outcome>, [cpu_ratio, p99_ratio]: [Option<f64>; 2]) -> Standing {
         let typical = |of: fn(&Outcome) -> f64| median(runs.iter().map(of).map(Some)).unwrap_or(0.0);
-        let figure = |of: fn(&Outcome) -> Option<f64>| median(runs.iter().map(of));
-        let ratio = |of: fn(&Outcome) -> Option<f64>, blind: &[Option<f64>]| {
-            median(runs.iter().zip(blind).map(|(run, &blind)| Some(of(run)? / blind?)))
-        };
+        let figure = |of: Figure| median(runs.iter().map(of));
         Standing {
             relay: runs[0].relay.clone(),
             offered_per_second: typical(|run| run.offered_per_second),
             deliveries_per_second: typical(|run| run.deliveries_per_second),
             delivered_share: typical(|run| run.delivered_share),
-            ns_per_delivery: median(runs.iter().map(cpu)),
+            ns_per_delivery: figure(CPU),
             ns_per_query: figure(|run| Some(run.relay_cpu?.ns_per_query)),
             bytes_per_delivery: figure(|run| Some(run.per_delivery?.bytes)),
             packets_per_delivery: figure(|run| Some(run.per_delivery?.packets)),
             pings_per_delivery: figure(|run| Some(run.per_delivery?.pings)),
             p50_ms: figure(|run| Some(run.latency_ms?.p50)),
-            p99_ms: median(runs.iter().map(p99)),
-            cpu_ratio: ratio(cpu, blind_cpu),
-            p99_ratio: ratio(p99, blind_p99),
+            p99_ms: figure(P99),
+            cpu_ratio,
+            p99_ratio,
             runs,
         }
     }
@@ -155,13 +138,13 @@ impl Display for Comparison {
         if self.load == Load::Field {
             writeln!(f, "  Bytes, packets and pings are for one delivery.")?;
         }
+        let [ours, others @ ..] = &self.relays[..] else { return Ok(()) };
+        for other in others.iter().filter(|_| !self.at_peak) {
+            let [cpu, p99] = [CPU, P99].map(|figure| Ratios::of(figure, &ours.runs, &other.runs));
+            writeln!(f, "  {} over {}, by round: CPU {cpu}; p99 {p99}", ours.relay, other.relay)?;
+        }
         for (round, run) in self.relays.iter().flat_map(|standing| (1..).zip(&standing.runs)) {
-            for condition in run.conditions.iter().filter(|condition| condition.holds == Some(false)) {
-                writeln!(f, "{condition} ({}, round {round})", run.relay)?;
-            }
-            if run.generator_was_limit() {
-                writeln!(f, "  note  the generator may have been the limit ({}, round {round})", run.relay)?;
-            }
+            run.write_doubts(f, &run.relay, round)?;
         }
         Ok(())
     }

@@ -33,6 +33,14 @@ pub struct Peak {
     pub run: Outcome,
 }
 
+/// One run: at the highest rate with `--find-max`, and else at the rate that was given.
+pub fn measure(args: &Args, bench: &Bench, subject: &Subject) -> Result<Outcome> {
+    match args.find_max {
+        true => Ok(find_peak(args, bench, subject)?.run),
+        false => standard::run(args, bench, subject, args.rate()),
+    }
+}
+
 pub fn find_peak(args: &Args, bench: &Bench, subject: &Subject) -> Result<Peak> {
     let (mut best, mut limited_by_generator) = (None, false);
     let max_p99_ms = MAX_P99.max(args.allowed_wait(subject) + MARGIN).as_secs_f64() * 1e3;
