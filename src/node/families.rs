@@ -38,26 +38,20 @@ pub(super) fn place_for(
 
 /// Our address in the family that `peer` has not been told of, if it is no more private than the peer.
 fn other_address(shared: &Shared, ipv4: bool, peer: IpAddr) -> Option<SocketAddr> {
-    let listener = listener(shared, ipv4)?;
-    let own = &shared.overlay.lock().own_address;
+    let listener = shared.setup.listener_for(ipv4)?;
+    let agreed = shared.overlay.lock().own_address.agreed(ipv4);
     let bound = Some(listener.ip()).filter(|ip| !ip.is_unspecified());
-    let ip = own.agreed(ipv4).or(bound).or(own.local(ipv4))?;
+    let ip = agreed.or(bound).or_else(|| shared.reachability.local_in_family(ipv4))?;
     may_dial(ip, peer).then_some(SocketAddr::new(ip, listener.port()))
-}
-
-/// `[::]` takes IPv4 too, unless another listener does.
-fn listener(shared: &Shared, ipv4: bool) -> Option<SocketAddr> {
-    let mut listening = shared.setup.listening.iter().copied();
-    let own_family = listening.clone().find(|addr| addr.is_ipv4() == ipv4);
-    own_family.or_else(|| listening.find(|addr| addr.ip() == IpAddr::V6(Ipv6Addr::UNSPECIFIED)))
 }
 
 /// A query of our own with GGEP `I6`, if we have IPv6. Without it, hosts that have nothing else
 /// would not answer.
 pub(super) fn welcoming_ipv6(shared: &Shared, payload: &[u8]) -> Option<Vec<u8>> {
-    let (query, own) = (Query::parse(payload).ok()?, &shared.overlay.lock().own_address);
-    own.local(false)?;
-    let has_ipv4 = own.local(true).is_some() || listener(shared, true).is_some();
+    let query = Query::parse(payload).ok()?;
+    shared.reachability.local_in_family(false)?;
+    let has_ipv4 =
+        shared.reachability.local_in_family(true).is_some() || shared.setup.listener_for(true).is_some();
     let only_ipv6: &[u8] = if has_ipv4 || shared.setup.listening.is_empty() { &[] } else { &[1] };
     let mut edited = Vec::new();
     query.write_edited(&mut edited, |id| id != b"I6", |block| block.add(b"I6", only_ipv6));

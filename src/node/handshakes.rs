@@ -323,7 +323,6 @@ impl Handshakes {
             }
         };
 
-        self.shared.overlay.lock().own_address.note_local(opening.local.ip());
         links.journal.tallies.links_opened += 1;
         links
             .journal

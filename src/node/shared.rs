@@ -1,6 +1,6 @@
 //! What the workers of one servent have in common.
 
-use std::net::{IpAddr, SocketAddr, SocketAddrV4};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV4};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
@@ -49,6 +49,13 @@ pub struct Setup {
 impl Setup {
     pub(super) fn secret(&self, purpose: &str) -> Secret {
         Secret::new(self.seed[1], purpose)
+    }
+
+    /// The listener that takes calls in one family. `[::]` takes IPv4 too, unless another listener does.
+    pub(super) fn listener_for(&self, ipv4: bool) -> Option<SocketAddr> {
+        let mut listening = self.listening.iter().copied();
+        let own_family = listening.clone().find(|addr| addr.is_ipv4() == ipv4);
+        own_family.or_else(|| listening.find(|addr| addr.ip() == IpAddr::V6(Ipv6Addr::UNSPECIFIED)))
     }
 
     /// What is known before any test.
@@ -267,9 +274,9 @@ impl Shared {
 
     /// The address to tell a host that we have no link to.
     pub(super) fn address_for(&self, asker: IpAddr) -> SocketAddr {
-        let local = self.reachability.local_towards(asker);
-        let listening = self.setup.listening.iter().min_by_key(|addr| addr.is_ipv4() != asker.is_ipv4());
-        self.advertised_addr(local.or(listening.copied()).unwrap_or(([0; 4], 0).into()))
+        let listener = self.setup.listener_for(asker.is_ipv4()).or(self.setup.listening.first().copied());
+        let local = self.reachability.local_towards(asker).or(listener);
+        self.advertised_addr(local.unwrap_or(([0; 4], 0).into()))
     }
 
     pub(super) fn node_id(&self) -> NodeId {

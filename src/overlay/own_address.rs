@@ -15,7 +15,6 @@ pub struct OwnAddress {
     votes: ArrayVec<(IpAddr, IpAddr), 16>,
     /// For IPv6 and for IPv4.
     agreed: [Option<IpAddr>; 2],
-    local: [Option<IpAddr>; 2],
 }
 
 fn network(ip: IpAddr) -> IpAddr {
@@ -26,19 +25,6 @@ fn network(ip: IpAddr) -> IpAddr {
 }
 
 impl OwnAddress {
-    /// Notes our end of a link. Only a link shows which address "any" stands for.
-    pub fn note_local(&mut self, ip: IpAddr) {
-        let local = &mut self.local[usize::from(ip.is_ipv4())];
-        if local.is_none_or(|held| may_dial(ip, held)) {
-            *local = Some(ip);
-        }
-    }
-
-    /// The least private address of one family that a link has had as our end.
-    pub fn local(&self, ipv4: bool) -> Option<IpAddr> {
-        self.local[usize::from(ipv4)]
-    }
-
     pub fn vote(&mut self, voter: IpAddr, seen_as: IpAddr) {
         if voter.is_ipv4() != seen_as.is_ipv4() || !may_dial(seen_as, voter) {
             return;

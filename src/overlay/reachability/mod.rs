@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 
 pub use self::evidence::Access;
 use self::evidence::{Evidence, Realm};
+use super::scope::scope;
 use crate::base::link_id::LinkId;
 use crate::base::rations::ByAddress;
 use crate::base::secret::Secret;
@@ -199,6 +200,16 @@ impl Reachability {
     /// Our end of the latest link to an address of this kind.
     pub fn local_towards(&self, ip: IpAddr) -> Option<SocketAddr> {
         self.local_for(Realm::of(ip)?)
+    }
+
+    /// The least private of our ends in one family. Only a link shows which address "any" stands for.
+    pub fn local_in_family(&self, ipv4: bool) -> Option<IpAddr> {
+        let locals = &self.state.lock().locals;
+        locals
+            .iter()
+            .map(|(_, local)| local.ip())
+            .filter(|ip| ip.is_ipv4() == ipv4)
+            .max_by_key(|&ip| scope(ip))
     }
 
     fn local_for(&self, realm: Realm) -> Option<SocketAddr> {
