@@ -62,12 +62,11 @@ impl Bonchi {
         let (now, us, memory) = (links.now(), self.shared.node_id(), self.shared.bonchi()?);
         let (copy, is_news) = (&query.copy, query.novelty != Novelty::Duplicate);
         let digest = || Digest::of(query.header, query.payload);
-        if is_news {
-            memory.heard.prefetch(*self.unnoted.push_mut(digest()));
-        }
+        let news = is_news.then(|| *self.unnoted.push_mut(digest()));
+        news.into_iter().for_each(|digest| memory.heard.prefetch(digest));
         if let Some(step) = copy.path.step() {
             // A stop costs as much as a copy, and is wasted on a step that is taken only once.
-            let recurs = memory.heard.step_recurs(now, step, digest());
+            let recurs = memory.heard.step_recurs(now, step, news.unwrap_or_else(digest));
             let mut takes_a_chance = || {
                 links
                     .bonchi_mut(copy.from)

@@ -21,11 +21,15 @@ pub struct Keywords {
 impl Keywords {
     /// `folded` is the query's text after [`fold`].
     pub fn new(folded: &str, urn: Option<Sha1Urn>) -> Keywords {
-        let mut keywords =
-            Keywords { words: ArrayVec::new(), urn: urn.map(WordHash::of_urn), whats_new: false };
+        let mut keywords = Keywords::of_urn(urn);
         let routed = folded.split(' ').filter(|word| word.len() >= MIN_ROUTED_WORD);
         routed.for_each(|word| keywords.add(WordHash::of(word)));
         keywords
+    }
+
+    #[inline]
+    fn of_urn(urn: Option<Sha1Urn>) -> Keywords {
+        Keywords { words: ArrayVec::new(), urn: urn.map(WordHash::of_urn), whats_new: false }
     }
 
     /// The keywords of a query with this payload. `scratch` is for folding its text.
@@ -45,8 +49,7 @@ impl Keywords {
             return Keywords::new(scratch, urn);
         }
         // Most queries are ASCII, whose words can be hashed where they lie.
-        let mut keywords =
-            Keywords { words: ArrayVec::new(), urn: urn.map(WordHash::of_urn), whats_new: false };
+        let mut keywords = Keywords::of_urn(urn);
         WordHash::of_ascii_words(text, MIN_ROUTED_WORD, |word| keywords.add(word));
         keywords
     }

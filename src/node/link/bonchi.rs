@@ -12,6 +12,8 @@ use crate::wire::bonchi::{NodeId, PathStack, Version};
 const FLOOD_AFTER_STRAIN: Duration = Duration::from_secs(10);
 /// Where queries are this far apart, each notice takes a packet of its own, and rules don't pay for their stops.
 const QUIET_GAP: Duration = Duration::from_secs(10);
+/// Time for all the copies of a query that ends such a gap to arrive.
+const NO_STOPS_AFTER_QUIET: Duration = Duration::from_secs(1);
 
 /// Why a link is not sent a copy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -84,7 +86,7 @@ impl BonchiLink {
     #[inline]
     pub fn note_brought(&mut self, now: Tick) {
         if self.brought_at.replace(now).is_some_and(|at| now - at >= QUIET_GAP) && self.notices.is_some() {
-            self.no_stops_until = self.no_stops_until.max(now + QUIET_GAP / 10);
+            self.no_stops_until = self.no_stops_until.max(now + NO_STOPS_AFTER_QUIET);
         }
     }
 
