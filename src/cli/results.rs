@@ -6,6 +6,7 @@ use filbert::base::text::{printable, printable_json};
 use filbert::base::units::Size;
 use filbert::client::Magnet;
 use filbert::client::searches::Offer;
+use filbert::overlay::is_host;
 use filbert::wire::words;
 
 use super::table::counted;
@@ -65,7 +66,6 @@ impl File {
     fn write_news(&mut self, out: &mut impl Write, number: usize, words: &str) -> io::Result<()> {
         let (first, count) = (&self.offers[0], self.offers.len());
         let news = &self.offers[std::mem::replace(&mut self.written, count)..];
-        let place = |offer: &Offer| format!("{}{}", offer.source, if offer.push { " (push)" } else { "" });
         let places = news.iter().map(place).collect::<Vec<_>>().join(", ");
         let sources = counted(count, "source");
         if news.len() == count {
@@ -91,6 +91,12 @@ impl File {
     }
 }
 
+/// A source that does not know its own address gives one that no host has.
+fn place(offer: &Offer) -> String {
+    let address = if is_host(offer.source) { offer.source.to_string() } else { "no address".to_owned() };
+    address + if offer.push { " (push)" } else { "" }
+}
+
 /// The folder, if it has a word that the name lacks, and so explains why the file was found.
 fn folder_that_matched<'a>(offer: &'a Offer, words: &str) -> Option<&'a str> {
     let folder = offer.folder.as_deref()?;
@@ -102,4 +108,20 @@ pub fn folded(text: &str) -> String {
     let mut folded = String::new();
     words::fold(text.as_bytes(), &mut folded);
     folded
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_placeholder_is_not_printed_as_an_address() {
+        let printed = |source: &str| {
+            let offer =
+                serde_json::json!({"file": 1, "name": "a", "size": 1, "source": source, "push": true});
+            place(&serde_json::from_value(offer).unwrap())
+        };
+        let places = ["127.0.0.0:6346", "0.0.0.0:6346", "10.0.0.2:6346"].map(printed);
+        assert_eq!(places, ["no address (push)", "no address (push)", "10.0.0.2:6346 (push)"]);
+    }
 }
