@@ -111,6 +111,18 @@ fn failed_and_unfinished_handshakes_cost_only_their_own_connections() {
     }
 }
 
+/// gtk-gnutella hangs up on a handshake for which it has not had to wait.
+#[test]
+fn no_hello_is_answered_at_once() {
+    let (servent, hello) = (Servent::start(&[]), tls_hello());
+    for _ in 0..20 {
+        let (mut stream, start) = (connect(servent.addr), std::time::Instant::now());
+        stream.write_all(&hello).unwrap();
+        stream.read_exact(&mut [0]).unwrap();
+        assert!(start.elapsed().as_micros() >= 1_500, "{:?}", start.elapsed());
+    }
+}
+
 #[test]
 fn a_slow_handshake_holds_no_slot_and_ends_in_time() {
     let mut us = VirtualNode::new(Config { max_peers: 1, ..Config::default() }, 0);

@@ -95,7 +95,7 @@ impl Sharer {
 fn rewrite_unnoticeably(path: &Path, bytes: &[u8]) {
     let modified = path.metadata().unwrap().modified().unwrap();
     fs::write(path, bytes).unwrap();
-    File::open(path).unwrap().set_modified(modified).unwrap();
+    File::options().write(true).open(path).unwrap().set_modified(modified).unwrap();
 }
 
 #[test]

@@ -123,6 +123,20 @@ fn a_lone_liar_is_still_caught() {
 }
 
 #[test]
+fn a_lone_source_that_turns_false_is_caught_although_it_may_outrun_the_checks() {
+    let (file, out) = (content(16 * MIB), folder(&[]));
+    let mut damaged = file.clone();
+    damaged[12 * MIB] ^= 1;
+    let liar = source(&damaged, &tree_of(&file), |_| {});
+    fail(get(&link(&file, "dn=a.bin", &[&liar]), &out, NO_PEER), 1, "it sent wrong bytes");
+    assert!(!out.path().join("a.bin").exists());
+
+    let honest = source(&file, &tree_of(&file), |_| {});
+    assert_names(&succeed(get(&link(&file, "dn=a.bin", &[&honest]), &out, NO_PEER)), &[]);
+    assert_holds(&out, "a.bin", &file);
+}
+
+#[test]
 fn of_an_earlier_runs_pieces_only_the_wrong_span_is_fetched_again() {
     let (file, out) = (content(4 * MIB), folder(&[]));
     let mut damaged = file.clone();
