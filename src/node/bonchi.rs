@@ -32,7 +32,7 @@ const EARLY_STOPS: Allowance = Allowance { per_second: 0.05, burst: 8.0 };
 pub(super) struct Bonchi {
     shared: Arc<Shared>,
     /// New queries whose places in [`Heard`](crate::route::bonchi::Heard) are still being loaded.
-    unnoted: Vec<Digest>,
+    unnoted: Vec<(Digest, GuidHash)>,
     words: String,
 }
 
@@ -62,7 +62,7 @@ impl Bonchi {
         let (now, us, memory) = (links.now(), self.shared.node_id(), self.shared.bonchi()?);
         let (copy, is_news) = (&query.copy, query.novelty != Novelty::Duplicate);
         let digest = || Digest::of(query.header, query.payload);
-        let news = is_news.then(|| *self.unnoted.push_mut(digest()));
+        let news = is_news.then(|| self.unnoted.push_mut((digest(), hash)).0);
         news.into_iter().for_each(|digest| memory.heard.prefetch(digest));
         if let Some(step) = copy.path.step() {
             // A stop costs as much as a copy, and is wasted on a step that is taken only once.
@@ -90,7 +90,7 @@ impl Bonchi {
     #[inline]
     pub fn end_slice(&mut self, now: Tick) {
         if let Some(memory) = self.shared.bonchi() {
-            self.unnoted.iter().for_each(|&query| memory.heard.note(now, query));
+            self.unnoted.iter().for_each(|&(query, route)| memory.heard.note(now, query, route));
         }
         self.unnoted.clear();
     }

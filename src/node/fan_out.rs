@@ -198,20 +198,19 @@ impl FanOut {
     /// Counts a copy that a link is spared, and gives the neighbour notice of it.
     fn withhold(&mut self, links: &mut Links, from: LinkId, at: usize, redundancy: Redundancy) {
         let (now, header) = (links.now(), self.run.entries[at].header);
-        let mut sole_carrier = None;
+        links.journal.tallies.bonchi_withheld += 1;
+        let Some(notices) = links.bonchi_mut(from).ok().and_then(|bonchi| bonchi.notices.as_mut()) else {
+            // No notice tells DCMA what this neighbour withholds from us, so what we withhold stands for that.
+            let routes = &self.shared.routes;
+            return links.ledger.later_copy(from, routes.also_has(now, routes.hash(&header.guid.0), from));
+        };
         let (digest, place) = self.run.entries[at].withheld.take().unwrap_or_else(|| {
-            sole_carrier = self.shared.routes.also_has(now, header.guid, from);
             let digest = Digest::of(header, self.run.message(at, Form::Plain).payload());
             (digest, self.shelf.put(self.run.message(at, Form::Stacked).bytes()))
         });
         self.run.entries[at].withheld = Some((digest, place.clone()));
-        links.ledger.withheld(from, sole_carrier);
-        links.journal.tallies.bonchi_withheld += 1;
-
-        if let Some(notices) = links.bonchi_mut(from).ok().and_then(|bonchi| bonchi.notices.as_mut()) {
-            let rule = if let Redundancy::Rule(rule) = redundancy { Some(rule) } else { None };
-            notices.withhold(now, Withheld { digest, source: self.source, place, rule });
-            notices::tell(links, from);
-        }
+        let rule = if let Redundancy::Rule(rule) = redundancy { Some(rule) } else { None };
+        notices.withhold(now, Withheld { digest, source: self.source, place, rule });
+        notices::tell(links, from);
     }
 }

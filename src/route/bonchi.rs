@@ -10,7 +10,7 @@ mod tests;
 
 use std::time::Duration;
 
-pub use self::heard::Heard;
+pub use self::heard::{Heard, Noticed};
 pub use self::notices::{Notices, Shelf, Withheld};
 pub use self::resets::{Reset, Resets};
 pub use self::rules::{Endings, MAX_RULES, RuleKey, Rules};

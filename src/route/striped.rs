@@ -14,7 +14,7 @@ const FRESH: u32 = 750;
 const BUCKETS_PER_SPARE: usize = 32;
 
 /// A keyed hash. Peers choose GUIDs, so without the key they could aim at one bucket.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct GuidHash(pub(super) u64);
 
 #[derive(Clone, Copy, Debug)]
@@ -156,6 +156,13 @@ impl<V: Copy + Default, const WAYS: usize> Striped<V, WAYS> {
                 None
             }
         }
+    }
+
+    /// Calls `present` on the key's value, if there is one.
+    pub fn update<R>(&self, now: Tick, key: Key, present: impl FnOnce(&mut V) -> R) -> Option<R> {
+        let mut bucket = self.stripes[key.place].0.lock();
+        let way = bucket.way_of(key.fingerprint).filter(|&way| self.is_live(&bucket, way, stamp(now)))?;
+        Some(present(&mut bucket.values[way]))
     }
 
     /// Inserts `value`, or replaces and renews the key's entry.

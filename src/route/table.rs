@@ -73,6 +73,17 @@ const SPENT: u8 = 1;
 /// A second link has brought it.
 const COPIED: u8 = 2;
 
+impl Route {
+    /// Returns the link that until this copy was the only one to bring the request.
+    #[inline]
+    fn note_copy(&mut self, from: LinkId) -> Option<LinkId> {
+        let first = LinkId::from_bits(self.link);
+        let is_second_link = self.flags & COPIED == 0 && first != from;
+        self.flags |= COPIED * u8::from(is_second_link);
+        is_second_link.then_some(first)
+    }
+}
+
 /// One for all workers.
 #[derive(Debug)]
 pub struct RouteTable {
@@ -118,11 +129,9 @@ impl RouteTable {
         let key = self.routes.key(hash, request.kind.0);
         let route = Route { link: request.from.to_bits(), flags: if request.spent { SPENT } else { 0 } };
         let again = self.routes.update_or_insert(now, key, (route, pressure.raise(now)), |route| {
-            let first = LinkId::from_bits(route.link);
             let revives = route.flags & SPENT != 0 && !request.spent;
-            let shared = route.flags & COPIED == 0 && first != request.from;
-            route.flags = route.flags & !(SPENT * u8::from(revives)) | (COPIED * u8::from(shared));
-            Arrival::Again { revives, sole_carrier: shared.then_some(first) }
+            route.flags &= !(SPENT * u8::from(revives));
+            Arrival::Again { revives, sole_carrier: route.note_copy(request.from) }
         });
         again.unwrap_or(Arrival::First)
     }
@@ -133,12 +142,8 @@ impl RouteTable {
     }
 
     /// Notes that `link` has a query that it will not send us, and returns the sole carrier so far.
-    pub fn also_has(&self, now: Tick, guid: Guid, link: LinkId) -> Option<LinkId> {
-        let request = Request { guid, kind: Kind::QUERY, from: link, spent: true };
-        match self.arrive(now, request, &mut Pressure::default()) {
-            Arrival::Again { sole_carrier, .. } => sole_carrier,
-            Arrival::First => None,
-        }
+    pub fn also_has(&self, now: Tick, query: GuidHash, link: LinkId) -> Option<LinkId> {
+        self.routes.update(now, self.routes.key(query, Kind::QUERY.0), |route| route.note_copy(link))?
     }
 
     /// The link by which a request first came.

@@ -1,11 +1,14 @@
 //! One servent's BONCHI, seen by scripted neighbours.
 
+use std::io::Write;
+
 use filbert::route::bonchi::MAX_RULES;
 use filbert::wire::bonchi::{Digest, NodeId, PathStack};
 use filbert::wire::vendor::{Digests, NOTICES, Neighbours, PULL, Selector, Vendor};
-use filbert::wire::{Header, Kind};
+use filbert::wire::{ByeCode, Header, Kind};
 
-use crate::support::{Listener, Message, Peer, Script, Servent};
+use crate::neighbours::SHORT_PERIODS;
+use crate::support::{Listener, Message, Peer, Script, Servent, eventually};
 
 /// A neighbour with BONCHI, whose id in stacks is `id`.
 fn neighbour(servent: &Servent, id: u32) -> Peer {
@@ -161,6 +164,24 @@ fn only_what_has_not_come_some_other_way_is_pulled() {
     stopped.send(&digests(NOTICES, &[&whole, &missing, &spent, &altered]));
     let pull = stopped.wait_for("a pull", |message| matches!(message.as_vendor(), Some(Vendor::Pull(_))));
     assert_eq!(pull.payload, digests(PULL, &[&missing, &spent, &altered]).payload);
+}
+
+#[test]
+fn dcma_takes_notices_for_the_duplicates_that_they_stand_for() {
+    let (servent, spare) =
+        (Servent::start(&[&["--degree", "3"], &SHORT_PERIODS[..]].concat()), Listener::fresh());
+    let (kept, redundant) = (noticing(&servent, 1), noticing(&servent, 2));
+    let _knows_a_host = Script::ultrapeer().header("X-Try-Ultrapeers", spare.addr).call(servent.addr);
+    eventually("a dropped link", || {
+        // They end here, so we withhold them from nobody.
+        let queries = [(); 40].map(|()| query().at(1, 0));
+        kept.send_all(&queries.each_ref().map(|query| by_way_of(query, &[1])));
+        kept.sync();
+        // Its link is closed in the midst of this.
+        let _ = redundant.socket().write_all(&digests(NOTICES, &queries.each_ref()[..30]).to_bytes());
+        (servent.status()["dcma"]["links_dropped"] != 0).then_some(())
+    });
+    assert_eq!(redundant.wait_closed(), Some(ByeCode::REPLACED.0));
 }
 
 #[test]

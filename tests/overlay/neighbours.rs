@@ -4,7 +4,7 @@ use filbert::wire::{ByeCode, Kind};
 
 use crate::support::{Listener, Message, Peer, Script, Servent, eventually};
 
-const SHORT_PERIODS: [&str; 4] = ["--dcma-min-period", "1s", "--dcma-max-period", "1s"];
+pub const SHORT_PERIODS: [&str; 4] = ["--dcma-min-period", "1s", "--dcma-max-period", "1s"];
 
 /// The paper's Table 1, less its own requests: B repeats A and C, and alone carries nothing.
 fn send_table_1([a, b, c]: &[Peer; 3]) {

@@ -10,7 +10,7 @@ use crate::flow::{DropReason, Work};
 use crate::node::link::Link;
 use crate::node::links::{Handled, Links};
 use crate::node::shared::Shared;
-use crate::route::bonchi::{Notices, Shelf};
+use crate::route::bonchi::{Noticed, Notices, Shelf};
 use crate::wire::bonchi::{Digest, MAX_DIGESTS};
 use crate::wire::vendor::{Digests, NOTICES, PULL};
 use crate::wire::{Frame, Guid};
@@ -50,24 +50,40 @@ pub(in crate::node) fn on_notices(
 ) -> Handled {
     let now = links.now();
     links.bonchi_mut(from)?.note_brought(now);
-    let notices = notices_of(links, from)?;
-    let heard = &shared.bonchi().ok_or(DropReason::Unexpected)?.heard;
-    let missing = digests.iter().filter(|&digest| heard.misses(now, digest));
-    missing.for_each(|digest| notices.wait_for(now, digest));
+    notices_of(links, from)?;
+    for digest in digests.iter() {
+        if is_missing(shared, links, from, digest) {
+            notices_of(links, from)?.wait_for(now, digest);
+        }
+    }
     links.charge(Work::of_deliveries(8 * digests.iter().len()));
     pull_missing(shared, links, from);
     Ok(())
 }
 
+/// A notice of a query that we have is the duplicate that a flood would have brought, and DCMA counts it so.
+fn is_missing(shared: &Shared, links: &mut Links, from: LinkId, digest: Digest) -> bool {
+    let now = links.now();
+    let noticed = shared.bonchi().map(|memory| memory.heard.weigh(now, digest));
+    if let Some(Noticed::Duplicate { route }) = noticed {
+        links.ledger.later_copy(from, route.and_then(|route| shared.routes.also_has(now, route, from)));
+    }
+    noticed == Some(Noticed::Missing)
+}
+
 /// Asks for the queries that the neighbour has withheld and that have not come in time.
 pub(in crate::node) fn pull_missing(shared: &Shared, links: &mut Links, from: LinkId) {
     let (now, grace) = (links.now(), GRACE + 4 * shared.config.batch_delay);
-    let (Ok(bonchi), Some(memory)) = (links.bonchi_mut(from), shared.bonchi()) else { return };
-    let Some(notices) = &mut bonchi.notices else { return };
-    let overdue = std::iter::from_fn(|| notices.take_overdue(|since| now - since >= grace));
-    let missing: ArrayVec<Digest, MAX_DIGESTS> =
-        overdue.filter(|&digest| memory.heard.misses(now, digest)).take(MAX_DIGESTS).collect();
-    if !missing.is_empty() {
+    let mut missing = ArrayVec::<Digest, MAX_DIGESTS>::new();
+    while !missing.is_full()
+        && let Ok(notices) = notices_of(links, from)
+        && let Some(digest) = notices.take_overdue(|since| now - since >= grace)
+    {
+        missing.extend(is_missing(shared, links, from, digest).then_some(digest));
+    }
+    if !missing.is_empty()
+        && let Ok(bonchi) = links.bonchi_mut(from)
+    {
         bonchi.no_stops_until = now + FLOOD_AFTER_PULL;
         links.journal.tallies.bonchi_pulls += missing.len() as u64;
         links.send_vendor_with(from, Guid::default(), |out| Digests::write(PULL, &missing, out));

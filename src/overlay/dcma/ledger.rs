@@ -69,7 +69,7 @@ impl Ledger {
         }
     }
 
-    /// With a request's second copy, `sole_carrier` is the link that brought the first.
+    /// Counts a duplicate, or one that BONCHI has withheld. With a request's second copy, `sole_carrier` is the link that brought the first.
     #[inline]
     pub fn later_copy(&mut self, link: LinkId, sole_carrier: Option<LinkId>) {
         if let Some(tally) = self.tally(link) {
@@ -82,13 +82,6 @@ impl Ledger {
                 None => self.repeat_foreign(first),
             }
         }
-    }
-
-    /// BONCHI kept a copy from `link`. The neighbour has that request by another path, and in a flood
-    /// would have sent it to us, so it counts as a later copy. Otherwise DCMA would see no loops.
-    #[inline]
-    pub fn withheld(&mut self, link: LinkId, sole_carrier: Option<LinkId>) {
-        self.later_copy(link, sole_carrier);
     }
 
     /// Begins a request of our own; [`Ledger::own_copy`] follows for each link that it takes.

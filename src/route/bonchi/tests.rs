@@ -136,12 +136,20 @@ fn a_step_recurs_only_when_another_query_takes_it() {
 #[test]
 fn a_spent_query_is_still_missed_in_a_copy_that_goes_on() {
     let (heard, spent, goes_on) = (Heard::new(64, 1), Digest(2), Digest(3));
-    let missed = || [spent, goes_on].map(|copy| heard.misses(Tick::ZERO, copy));
+    let missed = || [spent, goes_on].map(|copy| heard.weigh(Tick::ZERO, copy) == Noticed::Missing);
     assert_eq!(missed(), [true, true]);
-    heard.note(Tick::ZERO, spent);
+    heard.note(Tick::ZERO, spent, GuidHash(1));
     assert_eq!(missed(), [false, true]);
-    heard.note(Tick::ZERO, goes_on);
+    heard.note(Tick::ZERO, goes_on, GuidHash(1));
     assert_eq!(missed(), [false, false]);
+}
+
+#[test]
+fn only_the_first_notice_of_a_query_leads_to_its_route() {
+    let heard = Heard::new(64, 1);
+    heard.note(Tick::ZERO, Digest(3), GuidHash(7));
+    let noticed = [2, 3].map(|copy| heard.weigh(Tick::ZERO, Digest(copy)));
+    assert_eq!(noticed, [Some(GuidHash(7)), None].map(|route| Noticed::Duplicate { route }));
 }
 
 #[test]
