@@ -22,6 +22,8 @@ const ACCEPTOR: Token = Token(usize::MAX);
 const READ_LEN: usize = 16 * 1024;
 /// Batches that are due within this time leave together, which saves waking up for each.
 const TIMER_STEP: Duration = Duration::from_millis(5);
+/// After this much writing it reads again.
+const LONGEST_ROUND: Duration = Duration::from_millis(2);
 
 /// Who gets each query of a deck. Links are numbered in the order in which they call.
 #[derive(Serialize, Deserialize)]
@@ -143,6 +145,10 @@ impl Floor {
             link.waiting = link.outbox.flush(&mut link.socket).is_ok() && link.outbox.is_blocked();
             if link.waiting {
                 self.batches.push_back((now + self.batch_delay, to));
+            }
+            // Input that lay unread meanwhile would wait its batch delay on top.
+            if now.elapsed() >= LONGEST_ROUND {
+                return;
             }
         }
     }
