@@ -49,9 +49,14 @@ impl Context {
         self.hot_ring.trim();
     }
 
-    /// Notes how long the worker's last turn took, and for how long it has now had input waiting.
-    pub fn on_turn_end(&mut self, took: Duration, busy_for: Duration) {
+    /// Notes how long the worker's last turn took.
+    pub fn on_turn_end(&mut self, took: Duration) {
         self.own_delay = took;
+    }
+
+    /// Notes for how long the worker has had no idle moment.
+    #[inline]
+    pub fn on_busy(&mut self, busy_for: Duration) {
         self.packer.set_hurried(busy_for >= HURRY_AFTER);
     }
 }

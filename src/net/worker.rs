@@ -131,7 +131,8 @@ impl Worker {
         }
         self.flush(now);
         let end = self.hub.now();
-        self.node.handle_turn_end(end - start, end - self.idle_at);
+        self.node.handle_turn_end(end - start);
+        self.node.handle_busy(end - self.idle_at);
     }
 
     fn wait_for_input(&mut self, events: &mut Events) {
@@ -377,6 +378,7 @@ impl Worker {
         if let Err(error) = self.try_write(now, link) {
             self.fail(now, link, error);
         }
+        self.node.handle_busy(self.hub.now() - self.idle_at);
     }
 
     fn try_write(&mut self, now: Tick, link: LinkId) -> io::Result<()> {

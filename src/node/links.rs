@@ -82,8 +82,12 @@ impl Links {
         self.cx.now = now;
     }
 
-    pub fn on_turn_end(&mut self, took: Duration, busy_for: Duration) {
-        self.cx.on_turn_end(took, busy_for);
+    pub fn on_turn_end(&mut self, took: Duration) {
+        self.cx.on_turn_end(took);
+    }
+
+    pub fn on_busy(&mut self, busy_for: Duration) {
+        self.cx.on_busy(busy_for);
     }
 
     pub fn worker(&self) -> usize {

@@ -206,9 +206,15 @@ impl Node {
         });
     }
 
-    /// Tells the node how long the driver's last turn took, and for how long it has not been idle.
-    pub fn handle_turn_end(&mut self, took: Duration, busy_for: Duration) {
-        self.links.on_turn_end(took, busy_for);
+    /// Tells the node how long the driver's last turn took.
+    pub fn handle_turn_end(&mut self, took: Duration) {
+        self.links.on_turn_end(took);
+    }
+
+    /// Tells the node for how long the driver has not been idle. Call it between writes too, since one
+    /// round of them can have megabytes to compress.
+    pub fn handle_busy(&mut self, busy_for: Duration) {
+        self.links.on_busy(busy_for);
     }
 
     /// The next link that has been given something to write. If the socket does not take it all,
