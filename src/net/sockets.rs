@@ -30,8 +30,8 @@ pub(super) struct Socket {
     pub hung_up: bool,
     /// It takes no bytes until epoll says so.
     pub full: bool,
-    /// It is in the worker's list of links that wait for `--max-upload`.
-    pub throttled: bool,
+    /// It is in the worker's list of links that have more to write.
+    pub put_off: bool,
 }
 
 /// A connection's place in TLS.
@@ -133,7 +133,7 @@ impl Sockets {
             ready: false,
             hung_up: false,
             full: true,
-            throttled: false,
+            put_off: false,
         });
         Ok(())
     }

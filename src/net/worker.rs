@@ -36,6 +36,8 @@ const BUSY_LINKS: usize = 8;
 const LEAST_IDLE: Duration = Duration::from_micros(100);
 /// A busy turn writes whenever it has relayed this much, while it is still in the cache.
 const FLUSH_AFTER: usize = 128 * 1024;
+/// Once a round of writes has taken this long, each link gets one write, and the rest waits for the next round.
+const LONG_ROUND: Duration = Duration::from_millis(10);
 /// How long a round of reads goes on with TLS handshakes, which is about the time that one takes.
 const TLS_SHARE: Duration = Duration::from_micros(200);
 /// Each step of a TLS handshake waits this long. gtk-gnutella hangs up on an upgrade that is over before
@@ -56,10 +58,11 @@ pub(super) struct Worker {
     node: Node,
     sockets: Sockets,
     udp: UdpReader,
-    /// Links that wait: for their turn to be read, for another worker to catch up, and for the throttle.
+    /// Links that wait: for their turn to be read, for another worker to catch up, and to write the rest of
+    /// their output, which the throttle or a long round has put off.
     ready: VecDeque<LinkId>,
     held_back: VecDeque<LinkId>,
-    throttled: VecDeque<LinkId>,
+    put_off: VecDeque<LinkId>,
     /// Links whose TLS handshake can go on, and when.
     shaking: VecDeque<(Tick, LinkId)>,
     /// For each lane, a batch that is part way through, and how much of it is left.
@@ -82,7 +85,7 @@ impl Worker {
             udp: UdpReader::new(),
             ready: VecDeque::new(),
             held_back: VecDeque::new(),
-            throttled: VecDeque::new(),
+            put_off: VecDeque::new(),
             shaking: VecDeque::new(),
             unfinished: [None, None],
             buffer: vec![0; READ_BYTES].into(),
@@ -234,11 +237,12 @@ impl Worker {
 
     fn timeout(&self) -> Duration {
         let now = self.hub.now();
-        if self.has_input() || self.shaking.front().is_some_and(|&(due, _)| due <= now) {
+        let can_write = !self.put_off.is_empty() && self.hub.throttle.has_room();
+        if self.has_input() || can_write || self.shaking.front().is_some_and(|&(due, _)| due <= now) {
             Duration::ZERO
         } else if self.node.largest_outbox() > 0
             || !self.shaking.is_empty()
-            || !self.throttled.is_empty()
+            || !self.put_off.is_empty()
             || self.udp.ready
             || self.node.has_datagrams()
         {
@@ -349,13 +353,13 @@ impl Worker {
     fn flush(&mut self, now: Tick) {
         // First, so that the other workers write while we do.
         self.deliver_batches();
-        for _ in 0..self.throttled.len() {
+        for _ in 0..self.put_off.len() {
             if !self.hub.throttle.has_room() {
                 break;
             }
-            let link = self.throttled.pop_front().expect("counted");
+            let link = self.put_off.pop_front().expect("counted");
             if let Some(socket) = self.sockets.get(link) {
-                socket.throttled = false;
+                socket.put_off = false;
                 self.write(now, link);
             }
         }
@@ -378,16 +382,21 @@ impl Worker {
         if let Err(error) = self.try_write(now, link) {
             self.fail(now, link, error);
         }
-        self.node.handle_busy(self.hub.now() - self.idle_at);
     }
 
     fn try_write(&mut self, now: Tick, link: LinkId) -> io::Result<()> {
         let Some(socket) = self.sockets.get(link) else { return Ok(()) };
-        while !socket.full && !socket.throttled {
+        let mut must_wait = false;
+        while !socket.full && !socket.put_off {
             let parts = self.node.output(link);
             let wanted = parts.iter().map(|part| part.len()).sum();
             if wanted == 0 {
                 return if self.node.is_finished(link) { socket.finish(&mut self.scratch) } else { Ok(()) };
+            }
+            if must_wait {
+                socket.put_off = true;
+                self.put_off.push_back(link);
+                break;
             }
             let granted = self.hub.throttle.take_for_relay(wanted);
             let written = match granted {
@@ -396,10 +405,9 @@ impl Worker {
             };
             self.hub.throttle.settle(granted, written.wire);
             self.node.handle_written(now, link, written.content);
-            if granted < wanted {
-                socket.throttled = true;
-                self.throttled.push_back(link);
-            }
+            let written_at = self.hub.now();
+            self.node.handle_busy(written_at - self.idle_at);
+            must_wait = granted < wanted || written_at - now >= LONG_ROUND;
         }
         Ok(())
     }

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use filbert::node::{Config, Style};
+use filbert::base::tick::Tick;
+use filbert::node::{Config, Node, Style};
 use filbert::wire::{Header, Kind, Query};
 
 use crate::world::{Habits, Links, PeerId, World, secs};
@@ -106,4 +107,28 @@ fn an_idle_link_costs_a_few_bytes_a_second() {
     let idle = world.add(Habits::default());
     world.run(secs(120.0));
     assert!(world[idle].written < 3 * 120, "{}", world[idle].written);
+}
+
+#[test]
+fn a_worker_that_becomes_hurried_between_two_writes_stops_compressing() {
+    let (node, now) = (&mut harness::nodes(harness::config(), 1, 1).remove(0), Tick::ZERO);
+    let deflating = format!("{}Accept-Encoding: deflate\r\n", harness::ULTRAPEER);
+    let [asker, ..] =
+        [harness::ULTRAPEER, &deflating, &deflating].map(|headers| harness::connect(node, now, headers));
+    let write = |node: &mut Node, now| {
+        let link = node.poll_writable()?;
+        let len = node.output(link).concat().len();
+        node.handle_written(now, link, len);
+        Some(len)
+    };
+    while write(node, now).is_some() {}
+
+    let (mut query, due) = (Vec::new(), now + harness::config().batch_delay);
+    harness::query(&mut query, harness::guid(1, 1), 0, 200);
+    harness::feed(node, now, asker, &query);
+    node.handle_tick(due);
+    let at_leisure = write(node, due).unwrap();
+    node.handle_busy(secs(0.02));
+    let hurried = write(node, due).unwrap();
+    assert!(at_leisure < query.len() && hurried > query.len(), "{at_leisure} {hurried}");
 }
