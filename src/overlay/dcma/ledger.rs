@@ -69,7 +69,8 @@ impl Ledger {
         }
     }
 
-    /// Counts a duplicate, or one that BONCHI has withheld. With a request's second copy, `sole_carrier` is the link that brought the first.
+    /// Counts a duplicate, whether it came or BONCHI withheld it.
+    /// With a request's second copy, `sole_carrier` is the link that brought the first.
     #[inline]
     pub fn later_copy(&mut self, link: LinkId, sole_carrier: Option<LinkId>) {
         if let Some(tally) = self.tally(link) {
